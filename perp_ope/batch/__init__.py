@@ -1,0 +1,1 @@
+"""Batch evaluation: from tables to a labelled result."""

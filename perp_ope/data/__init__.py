@@ -1,0 +1,1 @@
+"""Files and frames in; logs, counts and policies out."""

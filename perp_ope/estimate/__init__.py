@@ -1,0 +1,1 @@
+"""Estimators, their uncertainty and their checks, on integer-coded data."""

@@ -1,0 +1,1 @@
+"""Integer-coded models, dynamic programming and the simulator."""

@@ -1,0 +1,153 @@
+"""A log reduced to sums that merge. Steps count from 0 throughout the mathematics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perp_ope.mdp.arrays import Flags, Floats, Ints, group, total
+
+ENDED = -1
+"""The `next_state` of a row after which the episode was over."""
+CUT_OFF = -2
+"""The `next_state` of a row after which the episode went on unobserved."""
+
+
+class Shape(NamedTuple):
+    """How many steps, states and actions there are."""
+
+    horizon: int
+    states: int
+    actions: int
+
+    @property
+    def transitions(self) -> int:
+        """One more than the largest `key`."""
+        return self.horizon * self.states * self.actions * (self.states + 2)
+
+    def key(self, step: Ints, state: Ints, action: Ints, next_state: Ints) -> Ints:
+        """One integer for each transition, ordered by step, state, action and next state."""
+        cell = (step.astype(np.int64) * self.states + state) * self.actions + action
+        key: Ints = cell * (self.states + 2) + (next_state - CUT_OFF)
+        return key
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """One entry for each (step, state, action, next state) that occurs, in `Shape.key` order.
+
+    `count` is a float so that a known model is the same table with probabilities for counts.
+    Build it with `Counts.of`, which sorts and merges.
+    """
+
+    shape: Shape
+    step: Ints
+    state: Ints
+    action: Ints
+    next_state: Ints
+    count: Floats
+    reward_sum: Floats
+    reward_sq_sum: Floats
+    reward_min: Floats
+    reward_max: Floats
+
+    @classmethod
+    def of(
+        cls,
+        shape: Shape,
+        step: Ints,
+        state: Ints,
+        action: Ints,
+        next_state: Ints,
+        count: Floats,
+        reward_sum: Floats,
+        reward_sq_sum: Floats,
+        reward_min: Floats,
+        reward_max: Floats,
+    ) -> "Counts":
+        """Merge entries given in any order, some of which may name the same transition."""
+        keys, index = group(shape.key(step, state, action, next_state), shape.transitions)
+        size = len(keys)
+        low, high = np.full(size, np.inf), np.full(size, -np.inf)
+        np.minimum.at(low, index, reward_min)
+        np.maximum.at(high, index, reward_max)
+        cell, after = np.divmod(keys, shape.states + 2)
+        steps, states, actions = np.unravel_index(cell, shape)
+        return cls(
+            shape,
+            steps.astype(np.int32),
+            states.astype(np.int32),
+            actions.astype(np.int32),
+            (after + CUT_OFF).astype(np.int32),
+            total(index, count, size),
+            total(index, reward_sum, size),
+            total(index, reward_sq_sum, size),
+            low,
+            high,
+        )
+
+    @classmethod
+    def of_rewards(
+        cls,
+        shape: Shape,
+        step: Ints,
+        state: Ints,
+        action: Ints,
+        next_state: Ints,
+        reward: Floats,
+        count: Floats | None = None,
+    ) -> "Counts":
+        """Reduce rows that each have one reward, and that occur `count` times (default: once)."""
+        earned = reward if count is None else count * reward
+        count = np.ones(len(reward)) if count is None else count
+        return cls.of(
+            shape, step, state, action, next_state, count, earned, earned * reward, reward, reward
+        )
+
+    @classmethod
+    def empty(cls, shape: Shape) -> "Counts":
+        """No data."""
+        codes = np.zeros(0, dtype=np.int32)
+        return cls.of_rewards(shape, codes, codes, codes, codes, np.zeros(0))
+
+    @classmethod
+    def merge(cls, parts: Sequence["Counts"]) -> "Counts":
+        """The sum of counts of one shape."""
+        columns = zip(*(part.columns().values() for part in parts), strict=True)
+        return cls.of(parts[0].shape, *(np.concatenate(column) for column in columns))
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts.merge([self, other])
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def columns(self) -> dict[str, Any]:
+        """Every array by name, as `Counts.of` takes them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+
+    def select(self, keep: Flags | slice) -> "Counts":
+        """Some of the entries."""
+        return replace(self, **{name: column[keep] for name, column in self.columns().items()})
+
+    def at(self, step: int) -> "Counts":
+        """The entries of one step."""
+        first, last = np.searchsorted(self.step, np.array([step, step + 1], self.step.dtype))
+        return self.select(slice(first, last))
+
+    @property
+    def keys(self) -> Ints:
+        """Each entry's `Shape.key`, ascending."""
+        return self.shape.key(self.step, self.state, self.action, self.next_state)
+
+    @property
+    def starts(self) -> Floats:
+        """How many episodes began in each state: [S]."""
+        first = self.at(0)
+        return total(first.state, first.count, self.shape.states)
+
+    @property
+    def episodes(self) -> int:
+        """How many episodes began."""
+        return round(float(self.at(0).count.sum()))

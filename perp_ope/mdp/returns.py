@@ -1,0 +1,52 @@
+"""What the rest of an episode can still earn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from perp_ope.mdp.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ReturnBounds:
+    """Bounds on the discounted return from each step on: [H + 1], and 0 after the last step."""
+
+    low: Floats
+    high: Floats
+    span: Floats
+    """The most by which two episodes with the same past can differ from that step on."""
+
+    @classmethod
+    def of(
+        cls,
+        horizon: int,
+        reward_range: tuple[float, float],
+        *,
+        return_range: tuple[float, float] | None = None,
+        discount: float = 1.0,
+        can_end: bool = True,
+    ) -> "ReturnBounds":
+        """From the range of one reward and, if known, of an episode's undiscounted total.
+
+        An ended episode earns 0, so where episodes `can_end` early the reward range includes 0.
+        """
+        least, most = reward_range
+        if can_end and horizon > 1:
+            least, most = min(least, 0.0), max(most, 0.0)
+        weight = np.append(discount ** np.arange(horizon, dtype=np.float64), 0.0)
+        left = np.cumsum(weight[::-1])[::-1]
+        low, high = least * left, most * left
+        if return_range is None:
+            return cls(low, high, high - low)
+        past = np.arange(horizon + 1)
+        floor, ceiling = return_range[0] - past * most, return_range[1] - past * least
+        if discount == 1:
+            low = np.clip(floor, low, high)
+            high = np.clip(ceiling, low, high)
+            return cls(low, high, np.minimum(high - low, return_range[1] - return_range[0]))
+        # A bound on the total survives discounting only if no reward can cancel another.
+        if least >= 0:
+            high = np.clip(weight * ceiling, low, high)
+        if most <= 0:
+            low = np.clip(weight * floor, low, high)
+        return cls(low, high, high - low)

@@ -1,0 +1,1 @@
+"""The perp-ope REST service and its client."""
