@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -36,6 +37,22 @@ class Episodes:
     def lengths(self) -> Ints:
         """Each episode's number of rows."""
         return np.diff(self.offsets)
+
+    def part(self, first: int, last: int) -> "Episodes":
+        """Episodes `first` up to `last`, without copying their rows."""
+        offsets = self.offsets[first : last + 1]
+        rows = slice(offsets[0], offsets[-1])
+        return Episodes(
+            offsets - offsets[0],
+            self.step[rows],
+            self.state[rows],
+            self.action[rows],
+            self.next_state[rows],
+            self.reward[rows],
+            self.reference[first:last],
+            None if self.propensity is None else self.propensity[rows],
+            None if self.cluster is None else self.cluster[first:last],
+        )
 
     def counts(self, shape: Shape) -> Counts:
         """All the rows, reduced to sums."""
@@ -83,3 +100,13 @@ class Sample:
     propensities: bool = False
     """Whether the logging log's rows state their propensities."""
     clustered: bool = False
+
+    @cached_property
+    def pooled(self) -> Counts:
+        """Both logs together."""
+        return self.logging if self.reference is None else self.logging + self.reference
+
+    @property
+    def baseline(self) -> Counts:
+        """The log that shows the reference at work: the reference log, or else the only one."""
+        return self.logging if self.reference is None else self.reference
