@@ -2,17 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any
 
 import pandas as pd
 
 from perp_ope.errors import InputError, Notice
-
-if TYPE_CHECKING:
-    from perp_ope.estimate.inference import Inference
-
-Interval = tuple[float, float]
-Verdict = Literal["better", "worse", "undecided", "unsupported", "reference"]
+from perp_ope.estimate.inference import Inference, Interval, Verdict
 
 
 @dataclass(frozen=True)
@@ -142,7 +137,7 @@ class Evaluation:
     """The inputs' names and the options, as `evaluate` takes them, that reproduce the result."""
     _explanations: Mapping[str, Explanation] = field(compare=False)
     _coverage: Coverage = field(compare=False)
-    _inference: "Inference" = field(compare=False)
+    _inference: Inference = field(compare=False)
 
     def compare(self, policy: str, baseline: str) -> Comparison:
         """D̂(policy) − D̂(baseline), with its own interval."""

@@ -151,3 +151,8 @@ class Counts:
     def episodes(self) -> int:
         """How many episodes began."""
         return round(float(self.at(0).count.sum()))
+
+    @property
+    def ends_early(self) -> bool:
+        """Whether any episode ended before the last step."""
+        return bool(((self.next_state == ENDED) & (self.step < self.shape.horizon - 1)).any())

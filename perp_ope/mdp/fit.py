@@ -21,6 +21,7 @@ class Evidence:
 
     rows: Floats
     """The rows behind the reward."""
+    reward_variance: Floats
     moves: Floats
     """The rows behind the transition. 0 where no next state was ever seen or ruled out."""
     followed: Floats
@@ -116,4 +117,5 @@ def _fit_layer(counts: Counts, shape: Shape, fill: Fill) -> tuple[Layer, Evidenc
         transition = transition[np.where(moves > 0, np.arange(size), listed + state)]
     reward = ratio(total(cell, counts.reward_sum[entry], size), rows)
     layer = Layer(state, action, reward, transition, spread)
-    return layer, Evidence(rows, moves, followed, continuing)
+    scatter = ratio(total(cell, counts.reward_sq_sum[entry], size), rows) - reward**2
+    return layer, Evidence(rows, np.maximum(scatter, 0.0), moves, followed, continuing)

@@ -81,25 +81,34 @@ class Traffic(NamedTuple):
     """[C, P]: what passes through each cell."""
 
 
+Departure = Callable[[int, Floats], Floats]
+"""d_h = (π_h − π̄_h) w_h, from the step and π_h: [C, P]."""
+
+
 def forward(
-    model: Model,
-    policies: Behaviour,
-    departure: Callable[[int, Floats], Floats] | None = None,
+    model: Model, policies: Behaviour, departure: Departure | None = None
 ) -> Iterator[Traffic]:
     """u_h = π_h m_h + d_h and m_{h+1} = P_h u_h, a step at a time.
 
-    Alone, it starts from the model's start and gives each policy's visits. With
-    `departure(h, π_h)` for d_h = (π_h − π̄_h) w_h, it starts from 0 and gives how those visits
-    differ from the reference's: m is then the paper's δ (section 4.2).
+    Alone, it starts from the model's start and gives each policy's visits. With a `departure`,
+    it starts from 0 and gives how those visits differ from the reference's: m is then the
+    paper's δ (section 4.2).
     """
     mass = np.zeros((model.shape.states, len(policies)))
     if departure is None:
         mass += model.start[:, None]
     for step, layer in enumerate(model.layers):
-        played = policies.at(step, layer)
-        flow = mass[layer.state]
-        flow *= played
-        if departure is not None:
-            flow += departure(step, played)
+        flow = route(layer, step, policies.at(step, layer), mass, departure)
         yield Traffic(step, mass, flow)
         mass = layer.advance(flow)
+
+
+def route(
+    layer: Layer, step: int, played: Floats, mass: Floats, departure: Departure | None
+) -> Floats:
+    """One step's u = π m + d: [C, P]."""
+    flow = mass[layer.state]
+    flow *= played
+    if departure is not None:
+        flow += departure(step, played)
+    return flow

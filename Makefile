@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+BENCHMARKS := coverage accuracy alarms sepsis adaptive paper_mode speed scale service
+
+.PHONY: demo test lint bench bench-quick clean
+
+demo: $(VENV)/.base
+	@$(BIN)/perp-ope demo
+
+test: $(VENV)/.test
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.test
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+bench-quick: $(VENV)/.test
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name --quick; done
+
+clean:
+	rm -rf $(VENV)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "perp-ope needs Python 3.11 or later: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+# One stamp for each extra, so that `make .venv/.spark` adds Spark to the environment.
+$(VENV)/.test $(VENV)/.lint $(VENV)/.spark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	@touch $@ $(VENV)/.base

@@ -1,0 +1,47 @@
+"""One run of a model-based estimator, from the passes to its uncertainty."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from perp_ope.estimate.attribution import Attribution
+from perp_ope.estimate.difference import Run
+from perp_ope.estimate.estimate import Estimate
+from perp_ope.estimate.guard import Guard
+from perp_ope.estimate.influence import Influence
+from perp_ope.estimate.support import Support, blind_cells, support
+from perp_ope.estimate.variance import covariance
+from perp_ope.mdp.returns import ReturnBounds
+
+
+class Analysis(NamedTuple):
+    """An estimate, and what explains it."""
+
+    estimate: Estimate
+    attribution: Attribution
+    support: Support
+
+
+def analyse(run: Run, bounds: ReturnBounds) -> Analysis:
+    """Estimate every difference and the reference's value."""
+    guard, attribution = Guard(run, bounds), Attribution(run)
+    mass = np.empty_like(run.value[:-1])
+    meets_blind = False
+    for traffic in run.traffic():
+        mass[traffic.step] = traffic.mass
+        attribution.add(traffic, guard.add(traffic))
+        meets_blind = meets_blind or bool(traffic.flow[blind_cells(run, traffic.step)].any())
+    lacking = support(run, bounds, needed=meets_blind)
+    squares = covariance(Influence(run, mass, attribution.parts))
+    gaps, values = guard.variances()
+    estimate = Estimate(
+        point=np.append(attribution.parts[:, :-1].sum(axis=0), run.reference_value),
+        covariance=squares.gram,
+        freedom=squares.freedom,
+        guard=gaps,
+        value_guard=values,
+        below=lacking.below,
+        above=lacking.above,
+        unsupported=lacking.chance[:-1],
+    )
+    return Analysis(estimate, attribution, lacking)

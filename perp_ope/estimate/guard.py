@@ -1,0 +1,64 @@
+"""The variance that the data cannot show yet.
+
+A cell seen once has variance 0, and so has a rare reward that has not come. So each cell gets one
+pseudo-outcome, as large as what is left of the return can be, and the reference log gets one
+pseudo-episode, which reaches a state where two policies differ.
+"""
+
+import numpy as np
+
+from perp_ope.estimate.difference import Run
+from perp_ope.mdp.arrays import Floats, ratio
+from perp_ope.mdp.passes import Traffic
+from perp_ope.mdp.returns import ReturnBounds
+
+
+class Guard:
+    """Collects the pseudo-outcomes along the forward pass."""
+
+    def __init__(self, run: Run, bounds: ReturnBounds) -> None:
+        self._run, self._span = run, bounds.span
+        width = len(run.candidates.policies)
+        self._gram = np.zeros((width, width))
+        self._shared = np.zeros(width)
+        self._pending: tuple[Floats, Floats] | None = None
+
+    def add(self, traffic: Traffic) -> Floats | None:
+        """Take one step. Once a layer is done, give each listed cell's pseudo-outcome [C, P + 1].
+
+        That is after every step, or only after the last in a stationary model, where one outcome
+        acts at all steps and so is summed over them before it is squared.
+        """
+        run, step = self._run, traffic.step
+        own = slice(run.model.layers[step].listed)
+        seen, flow = run.fit.evidence[step], traffic.flow[own]
+        per_move = ratio(1.0, seen.moves[own])
+        later = min(self._span[step + 1], self._span[step])
+        jump = flow * ((self._span[step] - later) / seen.rows[own] + later * per_move)[:, None]
+        shared = np.zeros((1, flow.shape[1]))
+        if run.observation is None:
+            # With no reference log to lean on, common traffic can turn up a state that matters.
+            stake = self._span[run.candidates.next_departure[step + 1]]
+            shared = np.minimum(flow, flow[:, -1:]) * per_move[:, None] * stake
+        if self._pending is not None:
+            jump, shared = jump + self._pending[0], shared + self._pending[1]
+        if run.fit.stationary and step < run.model.shape.horizon - 1:
+            self._pending = jump, shared
+            return None
+        self._gram += jump.T @ jump
+        self._shared += (shared**2).sum(axis=0)
+        return jump
+
+    def variances(self) -> tuple[Floats, Floats]:
+        """For the gap between each two columns [P + 1, P + 1], and for each value [P + 1]."""
+        run, own = self._run, np.diag(self._gram)
+        first = run.candidates.first_difference
+        if run.observation is None:
+            weight = np.full(len(self._span), 1 / run.sample.pooled.episodes)
+        else:
+            weight = np.append(run.observation.weight, 0.0)
+        episode = (self._span * weight) ** 2
+        gaps = np.maximum(own[:, None] + own - 2 * self._gram, 0.0) + episode[first]
+        gaps += np.maximum(self._shared[:, None], self._shared)
+        gaps[run.candidates.alike] = 0.0
+        return gaps, episode[0] + (own if run.observation is None else gaps[:, -1])

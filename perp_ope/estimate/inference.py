@@ -1,0 +1,230 @@
+"""From an estimate to intervals, verdicts and a choice, corrected for the number of policies."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from perp_ope.estimate.estimate import Estimate
+from perp_ope.mdp.arrays import Flags, Floats, Ints, ratio
+
+Interval = tuple[float, float]
+Verdict = Literal["better", "worse", "undecided", "unsupported", "reference"]
+
+_DRAWS = 20_000
+_SIMULATED_FIGURES = 100_000_000
+"""Past this much work, rivals are corrected for by Bonferroni's bound and not by simulation."""
+
+
+class Figure(NamedTuple):
+    """An estimate, its plain standard error and its interval. None: the data cannot say."""
+
+    estimate: float
+    stderr: float | None
+    interval: Interval | None
+
+
+class Choice(NamedTuple):
+    """The policy to adopt (None: keep the reference), and what is known of its rivals."""
+
+    recommended: int | None
+    contenders: Flags
+    regret_bound: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Column P, one past the policies, is the reference."""
+
+    estimate: Estimate
+    alike: Flags
+    """[P + 1, P + 1]: which columns are one and the same policy."""
+    usable: Flags
+    """[P + 1]: the columns about which the data can say anything."""
+    confidence: float
+    possible: Interval = (-math.inf, math.inf)
+    """The range that a value is known to lie in."""
+
+    def pair(self, policy: int, baseline: int) -> Figure:
+        """D̂(policy) − D̂(baseline)."""
+        return self._gap(policy, baseline, self._single)
+
+    def simultaneous(self, policy: int) -> Interval | None:
+        """An interval for D̂ that holds together with those of all the other policies."""
+        return self._gap(policy, -1, self._joint).interval
+
+    def value(self, policy: int) -> Figure:
+        """V̂, or with policy −1 the reference's value."""
+        found = self.estimate
+        columns = [-1] if self.alike[policy, -1] else [policy, -1]
+        centre = float(found.point[columns].sum())
+        plain = max(float(found.covariance[np.ix_(columns, columns)].sum()), 0.0)
+        radius = self._single * math.sqrt(self._inflation * plain + found.value_guard[columns[0]])
+        if radius == 0 or not self._known[columns].all():
+            return self._without_interval(centre, plain)
+        low = centre - radius - float(found.below[columns].sum())
+        high = centre + radius + float(found.above[columns].sum())
+        return Figure(centre, math.sqrt(plain), _within(low, centre, high, self.possible))
+
+    def verdict(self, policy: int) -> Verdict:
+        """Whether the simultaneous interval settles the sign, and if not, why not."""
+        interval = self.simultaneous(policy)
+        if interval is None:
+            return "undecided"
+        if interval[0] > 0:
+            return "better"
+        if interval[1] < 0:
+            return "worse"
+        widening = self._lift[policy, -1] + self._lift[-1, policy]
+        sampling = 2 * self._single * self._spread[policy, -1]
+        return "unsupported" if widening > sampling else "undecided"
+
+    @cached_property
+    def choice(self) -> Choice:
+        """Multiple comparisons with the best (Edwards and Hsu, 1983).
+
+        With the stated confidence, no policy's lead over the true best is overstated by more
+        than its critical value. So the best is among the contenders, and the choice trails it
+        by at most the bound.
+        """
+        count = len(self.alike) - 1
+        better = [p for p in range(count) if self.verdict(p) == "better"]
+        recommended = max(better, key=lambda p: self._centre[p], default=None)
+        chosen = count if recommended is None else recommended
+        upper = self._upper(np.arange(count), np.full(count, self._bonferroni))
+        open_ = np.flatnonzero((upper >= 0).all(axis=1))
+        if 0 < len(open_) * len(self._distinct) * _DRAWS <= _SIMULATED_FIGURES:
+            upper[open_] = self._upper(open_, np.array([self._against_rest(p) for p in open_]))
+        contenders = (upper >= 0).all(axis=1)
+        regret = float(upper[contenders, chosen].max(initial=0.0))
+        contenders |= [self.verdict(p) == "unsupported" for p in range(count)]
+        return Choice(recommended, contenders, regret if math.isfinite(regret) else None)
+
+    def _upper(self, policies: Ints, critical: Floats) -> Floats:
+        """Upper bounds on how far each of `policies` leads each column."""
+        lead = self._centre[policies, None] - self._centre
+        upper = lead + critical[:, None] * self._spread[policies] + self._lift[policies]
+        return np.where(self.alike[policies], 0.0, np.where(self._open[policies], np.inf, upper))
+
+    def _gap(self, policy: int, baseline: int, critical: float) -> Figure:
+        if self.alike[policy, baseline]:
+            return Figure(0.0, 0.0, (0.0, 0.0))
+        centre = float(self._centre[policy] - self._centre[baseline])
+        if self._open[policy, baseline]:
+            return self._without_interval(centre, self._plain[policy, baseline])
+        radius = critical * self._spread[policy, baseline]
+        low = centre - radius - self._lift[baseline, policy]
+        high = centre + radius + self._lift[policy, baseline]
+        width = self.possible[1] - self.possible[0]
+        interval = _within(float(low), centre, float(high), (-width, width))
+        return Figure(centre, math.sqrt(self._plain[policy, baseline]), interval)
+
+    def _without_interval(self, centre: float, plain: float) -> Figure:
+        measured = plain > 0 and self.estimate.freedom > 0
+        return Figure(centre, math.sqrt(plain) if measured else None, None)
+
+    @cached_property
+    def _known(self) -> Flags:
+        known: Flags = self.usable & (self.estimate.freedom > 0)
+        return known
+
+    @cached_property
+    def _open(self) -> Flags:
+        """The pairs about which nothing can be said."""
+        unknown: Flags = ~np.outer(self._known, self._known) | (self._spread == 0)
+        return unknown
+
+    @cached_property
+    def _centre(self) -> Floats:
+        return np.append(self.estimate.point[:-1], 0.0)
+
+    @cached_property
+    def _plain(self) -> Floats:
+        """The sampling variance of the gap between each two columns."""
+        covariance = np.pad(self.estimate.covariance[:-1, :-1], (0, 1))
+        own = np.diag(covariance)
+        return np.where(self.alike, 0.0, np.maximum(own[:, None] + own - 2 * covariance, 0.0))
+
+    @cached_property
+    def _inflation(self) -> float:
+        """n / (n − 1): residuals are smaller than errors."""
+        return 1 + 1 / self.estimate.freedom if self.estimate.freedom > 0 else 1.0
+
+    @cached_property
+    def _spread(self) -> Floats:
+        return np.sqrt(self._inflation * self._plain + self.estimate.guard)
+
+    @cached_property
+    def _lift(self) -> Floats:
+        """How much more a row's policy could lead a column's through cells with no data."""
+        above, below = (np.append(x[:-1], 0.0) for x in (self.estimate.above, self.estimate.below))
+        return above[:, None] + below
+
+    @cached_property
+    def _distinct(self) -> Ints:
+        """One usable column for each different policy."""
+        return np.flatnonzero(~np.triu(self.alike, 1).any(axis=1) & self.usable)
+
+    @cached_property
+    def _errors(self) -> Floats:
+        """Draws of each column's error, with the plain covariance: [P + 1, draws]."""
+        covariance = np.pad(self.estimate.covariance[:-1, :-1], (0, 1))
+        scale, axes = np.linalg.eigh(covariance)
+        root = (axes * np.sqrt(np.maximum(scale, 0.0))) @ axes.T
+        errors: Floats = root @ np.random.default_rng(0).standard_normal((len(root), _DRAWS))
+        return errors
+
+    def _scores(self, column: int) -> Floats:
+        """Draws of every other policy's standardised error against one: [rivals, draws].
+
+        The guard's share of each variance is drawn apart, which can only raise their maximum.
+        """
+        rivals = self._distinct[~self.alike[column, self._distinct]]
+        spread = self._spread[rivals, column]
+        plain = ratio(math.sqrt(self._inflation), spread)[:, None]
+        guard = ratio(np.sqrt(self.estimate.guard[rivals, column]), spread)[:, None]
+        scores = (self._errors[rivals] - self._errors[column]) * plain
+        scores += guard * self._unseen[rivals]
+        return scores
+
+    @cached_property
+    def _unseen(self) -> Floats:
+        return np.random.default_rng(1).standard_normal((len(self.alike), _DRAWS))
+
+    @cached_property
+    def _single(self) -> float:
+        return self._student((1 - self.confidence) / 2)
+
+    @cached_property
+    def _bonferroni(self) -> float:
+        return self._student((1 - self.confidence) / max(len(self._distinct) - 1, 1))
+
+    @cached_property
+    def _joint(self) -> float:
+        return self._largest(np.abs(self._scores(-1)), sides=2)
+
+    def _against_rest(self, policy: int) -> float:
+        return self._largest(self._scores(policy), sides=1)
+
+    def _largest(self, scores: Floats, sides: int) -> float:
+        """The critical value for the largest score: between one score's and Bonferroni's."""
+        alone = (1 - self.confidence) / sides
+        tail = alone / max(len(scores), 1)
+        if len(scores) > 1 and (1 - self.confidence) * _DRAWS >= 100:
+            simulated = float(ndtr(-np.quantile(scores.max(axis=0), self.confidence)))
+            tail = min(max(simulated, tail), alone)
+        return self._student(tail)
+
+    def _student(self, tail: float) -> float:
+        freedom = self.estimate.freedom
+        return float(-stdtrit(max(freedom, 0.5), tail) if freedom > 0 else -ndtri(tail))
+
+
+def _within(low: float, centre: float, high: float, known: Interval) -> Interval:
+    """Trim an interval to what is possible, unless the estimate itself is not."""
+    if known[0] <= centre <= known[1] and known[0] < known[1]:
+        return max(low, known[0]), min(high, known[1])
+    return low, high

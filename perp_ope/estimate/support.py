@@ -1,0 +1,125 @@
+"""How much of each policy runs through cells with no data, and how much that could matter."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from perp_ope.estimate.difference import Run
+from perp_ope.mdp.arrays import Flags, Floats, Ints
+from perp_ope.mdp.fit import find_cells
+from perp_ope.mdp.model import OTHER, Layer, Model
+from perp_ope.mdp.policies import NO_RULE
+from perp_ope.mdp.returns import ReturnBounds
+
+_NEGLIGIBLE = 1e-14
+_LISTED = 10
+
+
+class Gap(NamedTuple):
+    """A cell with no data, and the chance that it is the first one that an episode meets."""
+
+    step: int
+    state: int
+    action: int
+    """`OTHER` where the policy has no rule there and nothing to fall back on."""
+    chance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """Arrays are [P + 1]. `below` and `above` widen each D̂, and last the reference's value."""
+
+    chance: Floats
+    below: Floats
+    above: Floats
+    gaps: list[list[Gap]]
+    """Each column's busiest cells with no data."""
+
+
+def blind_cells(run: Run, step: int) -> Flags:
+    """The cells whose outcome was filled in: wholly, or only as to the next state."""
+    layer = run.model.layers[step]
+    blind: Flags = layer.action == OTHER
+    if step < run.model.shape.horizon - 1:
+        blind |= run.fit.evidence[step].moves == 0
+    return blind
+
+
+def support(run: Run, bounds: ReturnBounds, *, needed: bool) -> Support:
+    """Follow each policy up to the first blind cell, and put the best and worst return there.
+
+    The estimate is linear in the Q̂ of those first cells, so this is exact, and an episode that
+    would meet several counts once. Without `needed`, no traffic is known to meet any.
+    """
+    width = len(run.candidates.policies)
+    chance, below, above = np.zeros((3, width))
+    gaps: list[list[Gap]] = [[] for _ in range(width)]
+    for step, _, flow in run.traffic(_absorbing(run)) if needed else ():
+        layer = run.model.layers[step]
+        cells = np.flatnonzero(blind_cells(run, step))
+        cells = cells[(np.abs(flow[cells]) > _NEGLIGIBLE).any(axis=1)]
+        if not len(cells):
+            continue
+        flow, q = flow[cells], run.q(step)[cells]
+        earned = run.model.discount**step * layer.reward[cells]
+        blank = layer.action[cells] == OTHER
+        low = np.where(blank, bounds.low[step], earned + bounds.low[step + 1])
+        high = np.where(blank, bounds.high[step], earned + bounds.high[step + 1])
+        fall, rise = np.maximum(q - low[:, None], 0.0), np.maximum(high[:, None] - q, 0.0)
+        if run.observation is None:
+            common = np.minimum(flow, flow[:, -1:])
+            common[:, -1] = 0.0
+            more, less = flow - common, flow[:, -1:] - common
+            less[:, -1] = 0.0
+            below += (more * fall + less * rise[:, -1:]).sum(axis=0)
+            above += (more * rise + less * fall[:, -1:]).sum(axis=0)
+            stake = bounds.span[run.candidates.next_departure[step + 1]]
+            below += (common * np.maximum(stake + q - q[:, -1:], 0.0)).sum(axis=0)
+            above += (common * np.maximum(stake - q + q[:, -1:], 0.0)).sum(axis=0)
+        else:
+            more, less = np.maximum(flow, 0.0), np.maximum(-flow, 0.0)
+            below += (more * fall + less * rise).sum(axis=0)
+            above += (more * rise + less * fall).sum(axis=0)
+        met = np.abs(flow)
+        chance += met.sum(axis=0)
+        _note_gaps(run, step, cells, met, gaps)
+    return Support(np.minimum(chance, 1.0), below, above, gaps)
+
+
+def _absorbing(run: Run) -> Model:
+    """The fitted model, in which a blind cell ends the episode."""
+    layers: list[Layer] = []
+    for step, layer in enumerate(run.model.layers):
+        if run.fit.stationary and layers:
+            layers.append(layers[0])
+            continue
+        transition = csr_array(layer.transition * ~blind_cells(run, step)[:, None])
+        layers.append(replace(layer, transition=transition, spread=None))
+    return replace(run.model, layers=tuple(layers))
+
+
+def _note_gaps(run: Run, step: int, cells: Ints, met: Floats, gaps: list[list[Gap]]) -> None:
+    """Keep each column's busiest gaps, a filler being split into the actions that it stands for."""
+    layer, policies = run.model.layers[step], run.candidates.policies
+    for column in np.flatnonzero(met.any(axis=0)):
+        found, traffic = gaps[column], met[:, column]
+        least = max(found[-1].chance if len(found) == _LISTED else 0.0, _NEGLIGIBLE)
+        busy = np.flatnonzero(traffic > least)
+        for place in busy[np.argsort(-traffic[busy], kind="stable")[:_LISTED]]:
+            state, action = int(layer.state[cells[place]]), int(layer.action[cells[place]])
+            choice = policies.choice[step, state, column]
+            actions, share = np.array([action]), np.ones(1)
+            if action == OTHER and choice != NO_RULE:
+                played = np.flatnonzero(policies.mixtures[choice])
+                lacking = find_cells(layer, np.full(len(played), state), played) >= layer.listed
+                if lacking.any():
+                    actions = played[lacking]
+                    share = policies.mixtures[choice, actions]
+            chances = traffic[place] * share / share.sum()
+            found += [
+                Gap(step, state, int(action), float(chance))
+                for action, chance in zip(actions, chances, strict=True)
+            ]
+        gaps[column] = sorted(found, key=lambda gap: -gap.chance)[:_LISTED]

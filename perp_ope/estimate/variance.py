@@ -1,0 +1,153 @@
+"""The covariance of the estimates, from the rows' influence."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from perp_ope.estimate.influence import Influence, Terms
+from perp_ope.estimate.units import Squares, sum_squares
+from perp_ope.mdp.arrays import Flags, Floats, Ints, ratio, total
+from perp_ope.mdp.counts import Shape
+from perp_ope.mdp.episodes import Episodes
+
+_TABLE_KEPT = 40_000_000
+"""A table of influences with more figures than this is remade in blocks for each batch."""
+_BLOCK = 4_000_000
+_DIRECT_LOOKUP = 30_000_000
+
+
+def covariance(influence: Influence) -> Squares:
+    """Sum by episode or cluster for logs that came as rows, and by the Markov property else."""
+    sample = influence.run.sample
+    has_rows = {False: sample.logging_rows}
+    if sample.reference is not None:
+        has_rows[True] = sample.reference_rows
+    parts = [_markov(influence, log) for log, rows in has_rows.items() if not rows]
+    if sample.source is not None:
+        by_episode = _ByEpisode.of(influence, [log for log, rows in has_rows.items() if rows])
+        parts.append(sum_squares(sample.source, by_episode, influence.parts.shape[1]))
+    return reduce(add, parts)
+
+
+def _markov(influence: Influence, reference: bool) -> Squares:
+    """Σ z zᵀ over episodes, as it would be if the log were a Markov chain with these counts.
+
+    With G_h(s) the mean influence of the rest of an episode, z is G_0(s_0) plus the increments
+    f + G_{h+1}(s') − G_h(s), which are then uncorrelated.
+    """
+    log = influence.log(reference)
+    states, width = log.shape.states, influence.parts.shape[1]
+    gram, rest = np.zeros((width, width)), np.zeros((states, width))
+    for step in reversed(range(log.shape.horizon)):
+        entries, (fixed, slope, cell) = log.at(step), influence.terms(step, reference)
+        mean = entries.reward_sum / entries.count
+        fixed += mean[:, None] * slope[cell]
+        followed = entries.next_state >= 0
+        fixed[followed] += rest[entries.next_state[followed]]
+        share = (
+            entries.count * ratio(1.0, total(entries.state, entries.count, states))[entries.state]
+        )
+        average = csr_array((share, (entries.state, np.arange(len(share)))), (states, len(share)))
+        rest = average @ fixed
+        scatter = np.maximum(entries.reward_sq_sum - mean * entries.reward_sum, 0.0)
+        gram += _weighted_gram(fixed - rest[entries.state], entries.count)
+        gram += _weighted_gram(slope, total(cell, scatter, len(slope)))
+    episodes = np.array([not reference, reference]) * float(log.episodes)
+    return Squares(gram + _weighted_gram(rest, log.starts), episodes, episodes)
+
+
+def _weighted_gram(rows: Floats, weight: Floats) -> Floats:
+    scaled = rows * np.sqrt(weight)[:, None]
+    return scaled.T @ scaled
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """The influence of every transition of some steps, in both logs."""
+
+    shape: Shape
+    """Of both logs: the reference log's step h is 2h + 1, and the other's 2h."""
+    steps: range
+    keys: Ints
+    places: Ints | None
+    """Each key's place among `keys`, where there are few enough keys to list."""
+    terms: Terms
+
+    @classmethod
+    def of(cls, influence: Influence, logs: list[bool], steps: range) -> "_Table":
+        horizon, states, actions = influence.run.model.shape
+        shape = Shape(2 * horizon, states, actions)
+        pieces = [(step, log, influence.log(log).at(step)) for step in steps for log in logs]
+        keys = np.concatenate(
+            [shape.key(2 * e.step + log, e.state, e.action, e.next_state) for _, log, e in pieces]
+        )
+        fixed = np.empty((len(keys), influence.parts.shape[1]))
+        slopes, cells, entry, cell = [], [], 0, 0
+        for step, log, entries in pieces:
+            terms = influence.terms(step, log)
+            fixed[entry : entry + len(entries)] = terms.fixed
+            slopes.append(terms.slope)
+            cells.append(terms.cell + cell)
+            entry, cell = entry + len(entries), cell + len(terms.slope)
+        places = None
+        if shape.transitions <= _DIRECT_LOOKUP:
+            places = np.zeros(shape.transitions, dtype=np.int32)
+            places[keys] = np.arange(len(keys))
+        terms = Terms(fixed, np.concatenate(slopes), np.concatenate(cells).astype(np.int32))
+        return cls(shape, steps, keys, places, terms)
+
+    def __call__(self, batch: Episodes) -> Floats:
+        """Each episode's influence through these steps: [episodes, P + 1]."""
+        offsets = batch.offsets
+        step = 2 * batch.step.astype(np.int32) + np.repeat(batch.reference, batch.lengths)
+        keep: Flags | slice = slice(None)
+        if 2 * len(self.steps) < self.shape.horizon:
+            keep = (batch.step >= self.steps.start) & (batch.step < self.steps.stop)
+            offsets = _offsets(keep, offsets)
+        keys = self.shape.key(
+            step[keep], batch.state[keep], batch.action[keep], batch.next_state[keep]
+        )
+        entry = np.searchsorted(self.keys, keys) if self.places is None else self.places[keys]
+        summed = _sum_rows(self.terms.fixed, entry, np.ones(len(entry)), offsets)
+        reward = batch.reward[keep]
+        paid = reward != 0
+        cell = self.terms.cell[entry[paid]]
+        summed += _sum_rows(self.terms.slope, cell, reward[paid], _offsets(paid, offsets))
+        return summed
+
+
+def _offsets(keep: Flags, offsets: Ints) -> Ints:
+    return np.append(0, np.cumsum(keep))[offsets]
+
+
+def _sum_rows(table: Floats, index: Ints, weight: Floats, offsets: Ints) -> Floats:
+    summed: Floats = csr_array((weight, index, offsets), (len(offsets) - 1, len(table))) @ table
+    return summed
+
+
+@dataclass(frozen=True, eq=False)
+class _ByEpisode:
+    """Each episode's influence, from tables that are too large to keep all at once."""
+
+    influence: Influence
+    logs: list[bool]
+    blocks: list[range]
+
+    @classmethod
+    def of(cls, influence: Influence, logs: list[bool]) -> "_ByEpisode | _Table":
+        horizon, width = influence.parts.shape
+        entries = sum(np.bincount(influence.log(log).step, minlength=horizon) for log in logs)
+        size = np.cumsum(entries) * width
+        if size[-1] <= _TABLE_KEPT:
+            return _Table.of(influence, logs, range(horizon))
+        edges = [0, *(np.flatnonzero(np.diff(size // _BLOCK)) + 1), horizon]
+        return cls(influence, logs, list(map(range, edges[:-1], edges[1:])))
+
+    def __call__(self, batch: Episodes) -> Floats:
+        summed = np.zeros((len(batch), self.influence.parts.shape[1]))
+        for steps in self.blocks:
+            summed += _Table.of(self.influence, self.logs, steps)(batch)
+        return summed

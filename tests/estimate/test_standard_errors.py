@@ -1,0 +1,111 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from perp_ope.estimate import units, variance
+from perp_ope.mdp.counts import Counts
+from perp_ope.mdp.episodes import InMemory, Sample
+from tests.estimate.variants import VARIANTS, Variant, World
+from tests.support import take
+
+# Three differences, a pair of candidates, a candidate's value, and the reference's value.
+CONTRASTS = np.array(
+    [
+        [1, 0, 0, 0, 0],
+        [0, 1, 0, 0, 0],
+        [0, 0, 1, 0, 0],
+        [0, 1, -1, 0, 0],
+        [0, 1, 0, 0, 1],
+        [0, 0, 0, 0, 1],
+    ]
+)
+
+
+def errors(covariance):
+    return np.sqrt(np.diag(CONTRASTS @ covariance @ CONTRASTS.T))
+
+
+def resample(world, logs):
+    if not world.variant.clustered:
+        return [take(log, world.rng.integers(len(log), size=len(log))) for log in logs]
+    clusters = logs[0].cluster.max() + 1
+    times = np.bincount(world.rng.integers(clusters, size=clusters), minlength=clusters)
+    return [take(log, np.repeat(np.arange(len(log)), times[log.cluster])) for log in logs]
+
+
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_standard_errors_match_a_bootstrap(variant):
+    world = World(variant)
+    logs = world.logs(800)
+    draws = [
+        world.point(Sample(*(log.counts(world.shape) for log in resample(world, logs))))
+        for _ in range(250)
+    ]
+    stated = errors(world.estimate(world.sample(logs)).covariance)
+    # The bootstrap's own error is 1/√(2 · 250) = 4.5%.
+    np.testing.assert_allclose(stated, errors(np.cov(np.transpose(draws))), rtol=0.16)
+
+
+@pytest.mark.parametrize("variant", [v for v in VARIANTS if not v.clustered], ids=str)
+def test_covariance_is_the_sum_of_squared_derivatives(variant):
+    """The infinitesimal jackknife, by finite differences, on logs with many thin cells."""
+    world = World(variant, seed=1)
+    logs = world.logs(25)
+    scale, moves = 1e6, []
+
+    def scaled(log):
+        counts = log.counts(world.shape)
+        sums = {name: getattr(counts, name) * scale for name in ("count", "reward_sum")}
+        return replace(counts, **sums)
+
+    whole = [scaled(log) for log in logs]
+    base = world.point(Sample(*whole))
+    for index, log in enumerate(logs):
+        for episode in range(len(log)):
+            nudged = list(whole)
+            nudged[index] = Counts.merge([whole[index], take(log, [episode]).counts(world.shape)])
+            moves.append((world.point(Sample(*nudged)) - base) * scale)
+    moves = np.array(moves)
+    found = world.estimate(world.sample(logs))
+    np.testing.assert_allclose(found.covariance, moves.T @ moves, atol=1e-6)
+
+
+@pytest.mark.parametrize("variant", [v for v in VARIANTS if not v.clustered], ids=str)
+def test_counts_give_the_errors_of_rows_on_a_markov_platform(variant):
+    world = World(variant)
+    sample = world.sample(world.logs(20_000))
+    by_rows = world.estimate(sample)
+    by_counts = world.estimate(Sample(sample.logging, sample.reference))
+    np.testing.assert_array_equal(by_counts.point, by_rows.point)
+    np.testing.assert_allclose(errors(by_counts.covariance), errors(by_rows.covariance), rtol=0.03)
+
+
+def test_one_log_as_rows_and_one_as_counts():
+    world = World(Variant())
+    logs = world.logs(20_000)
+    sample = world.sample(logs)
+    mixed = replace(sample, source=InMemory([logs[0]]), reference_rows=False)
+    np.testing.assert_allclose(
+        errors(world.estimate(mixed).covariance),
+        errors(world.estimate(sample).covariance),
+        rtol=0.03,
+    )
+
+
+@pytest.mark.parametrize(
+    "variant", [Variant(clustered=True), Variant(stationary=True, named=False)], ids=str
+)
+def test_batches_and_blocks_change_nothing(variant, monkeypatch):
+    world = World(variant)
+    sample = world.sample(world.logs(200))
+    whole = world.estimate(sample)
+    (batch,) = sample.source.batches
+    monkeypatch.setattr(units, "_FIGURES_AT_ONCE", 5 * 13)
+    monkeypatch.setattr(variance, "_TABLE_KEPT", 0)
+    monkeypatch.setattr(variance, "_BLOCK", 50)
+    monkeypatch.setattr(variance, "_DIRECT_LOOKUP", 0)
+    pieces = InMemory([batch.part(0, 3), batch.part(3, 204), batch.part(204, 400)])
+    split = world.estimate(replace(sample, source=pieces))
+    np.testing.assert_allclose(split.covariance, whole.covariance, atol=1e-14)
+    assert split.freedom == pytest.approx(39 if variant.clustered else 199)

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from perp_ope.mdp.counts import CUT_OFF, ENDED, Counts, Shape
+from perp_ope.mdp.fit import fit
+from perp_ope.mdp.returns import ReturnBounds
+
+
+def counts(*rows):
+    """Rows of step, state, action, next state, reward and count."""
+    *codes, reward, count = np.array(rows, dtype=float).T
+    return Counts.of_rewards(Shape(2, 2, 3), *(c.astype(int) for c in codes), reward, count)
+
+
+def first_layer(table, **options):
+    layer = fit(table, **options).complete()[0].layers[0]
+    return layer.reward.reshape(2, 3), layer.expect(np.eye(2)).reshape(2, 3, 2)
+
+
+LOG = counts((0, 0, 0, 0, 1, 3), (0, 0, 1, 1, 5, 1), (1, 0, 0, ENDED, 9, 3), (1, 1, 0, ENDED, 0, 1))
+
+
+def test_an_unlogged_action_gets_the_count_weighted_mean_of_its_state():
+    reward, transition = first_layer(LOG)
+    assert reward[0].tolist() == [1, 5, 2]
+    assert transition[0].tolist() == [[1, 0], [0, 1], [0.75, 0.25]]
+
+
+def test_the_papers_fill_is_uniform_and_pays_nothing():
+    reward, transition = first_layer(LOG, fill="uniform")
+    assert reward[0, 2] == 0
+    assert transition[0, 2].tolist() == [0.5, 0.5]
+
+
+def test_the_last_step_gives_a_reward_and_no_transition():
+    reward, transition = first_layer(LOG, stationary=True)
+    assert reward[0, 0] == 5
+    assert transition[0, 0].tolist() == [1, 0]
+
+
+def test_a_cut_off_row_says_that_the_episode_went_on():
+    log = counts((0, 0, 0, ENDED, 0, 2), (0, 0, 0, CUT_OFF, 0, 4), (0, 0, 0, 1, 0, 2))
+    assert first_layer(log)[1][0, 0].tolist() == [0, 0.75]
+
+
+@pytest.mark.parametrize(
+    ("options", "low", "high", "span"),
+    [
+        ({"can_end": False}, [3, 2, 1], [6, 4, 2], [3, 2, 1]),
+        ({}, [0, 0, 0], [6, 4, 2], [6, 4, 2]),
+        ({"discount": 0.5}, [0, 0, 0], [3.5, 1.5, 0.5], [3.5, 1.5, 0.5]),
+        ({"return_range": (1, 3)}, [1, 0, 0], [3, 3, 2], [2, 2, 2]),
+        ({"return_range": (0, 2), "discount": 0.5}, [0, 0, 0], [2, 1, 0.5], [2, 1, 0.5]),
+    ],
+)
+def test_return_bounds(options, low, high, span):
+    bounds = ReturnBounds.of(3, (1, 2), **options)
+    assert [x.tolist() for x in (bounds.low, bounds.high, bounds.span)] == [
+        [*low, 0],
+        [*high, 0],
+        [*span, 0],
+    ]
