@@ -55,7 +55,7 @@ class Attribution:
         run, step = self._run, traffic.step
         layer, rows = run.model.layers[step], run.fit.evidence[step].rows.copy()
         rows[layer.listed :] = 0.0
-        gains = run.visits[step, :, None] * run.advantage(step)
+        gains = run.visits[step, :, None] * run.advantage(step, run.q(step))
         self.parts[step] = gains.sum(axis=0)
         for state, column in _largest(np.abs(gains)):
             self._origins[column].append(Origin(step, state, float(gains[state, column])))

@@ -97,11 +97,11 @@ class Run:
         """Q̂_h: [C, P + 1]."""
         return action_values(self.model, step, self.value[step + 1])
 
-    def advantage(self, step: int) -> Floats:
+    def advantage(self, step: int, q: Floats) -> Floats:
         """Â_h = V̂^π_h − π̄_h Q̂^π_h, and exactly 0 where a column does not depart: [S, P + 1]."""
         layer, policies = self.model.layers[step], self.candidates.policies
         usual = self._usual(step, policies.select([-1]).at(step, layer)[:, 0])
-        gain = self.value[step] - layer.by_state @ (usual[:, None] * self.q(step))
+        gain = self.value[step] - (layer.by_state * usual) @ q
         return np.where(policies.choice[step] == policies.choice[step, :, -1:], 0.0, gain)
 
     @cached_property
@@ -124,5 +124,5 @@ class Run:
         change = played - self._usual(step, played[:, -1])[:, None]
         change *= self.visits[step, state, None]
         if self.candidates.borrowed is not None:
-            change[self.candidates.borrowed[step, state]] = 0.0
+            np.putmask(change, self.candidates.borrowed[step, state], 0.0)
         return change

@@ -12,13 +12,15 @@ In a stationary model a row acts at every step, so those terms are summed over s
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from perp_ope.estimate.difference import Run
-from perp_ope.mdp.arrays import Floats, Ints, group, ratio, total
+from perp_ope.mdp.arrays import Floats, Ints, ratio, total
 from perp_ope.mdp.counts import CUT_OFF, Counts
 from perp_ope.mdp.fit import find_cells
 from perp_ope.mdp.model import Layer
@@ -61,32 +63,30 @@ class Influence:
     def terms(self, step: int, reference: bool) -> Terms:
         """For the entries of `log(reference)` at `step`."""
         run, entries = self.run, self.log(reference).at(step)
-        layer = run.model.layers[step]
+        layer, q = run.model.layers[step], run.q(step)
         cell = find_cells(layer, entries.state, entries.action)
-        used, place = group(cell, len(layer.state))
         if reference and run.method == "paper":
-            width = self.parts.shape[1]
-            fixed, slope = np.zeros((len(cell), width)), np.zeros((len(used), width))
+            slope, offset, fixed = (np.zeros((n, q.shape[1])) for n in (len(q), len(q), len(cell)))
         else:
-            effect = self._effect_on(step, cell, entries.next_state)
-            fixed, slope = effect.move, effect.slope[used]
-            fixed += effect.offset[cell]
+            slope, offset, fixed = self._effect_on(step, cell, entries.next_state)
 
         is_baseline = reference or run.sample.reference is None
-        if is_baseline and run.candidates.borrowed is not None:
-            fixed += (self._shared_fall_back if run.fit.stationary else self._fall_back(step))[cell]
+        if is_baseline and self._falls_back:
+            offset += self._shared_fall_back if run.fit.stationary else self._fall_back(step, q)
+        if is_baseline and run.observation is not None:
+            weight = run.observation.weight[step]
+            offset += self._gain(step, q, weight)
+            slope[:, -1] += weight * run.model.discount**step
+            if step == 0 or run.observation.has_cuts:
+                fixed += run.observation.influence(entries.step, entries.next_state, self._means)
+        fixed += offset[cell]
         if run.observation is None:
             if step == 0:
                 gap = run.value[0] - run.model.start @ run.value[0]
                 fixed += gap[entries.state] / run.sample.pooled.episodes
             fixed[:, :-1] -= fixed[:, -1:]
             slope[:, :-1] -= slope[:, -1:]
-        elif is_baseline:
-            weight = run.observation.weight[step]
-            fixed += weight * self._gain(step, cell)
-            fixed += run.observation.influence(entries.step, entries.next_state, self._means)
-            slope[:, -1] += weight * run.model.discount**step
-        return Terms(fixed, slope, place)
+        return Terms(fixed, slope, cell)
 
     @cached_property
     def _means(self) -> Floats:
@@ -96,26 +96,34 @@ class Influence:
         earned = run.observation.step_rewards(run.sample.baseline, run.model.discount)
         return np.column_stack([self.parts[:, :-1], earned])
 
-    def _gain(self, step: int, cell: Ints) -> Floats:
-        """Â for reference rows in these cells."""
-        run, state = self.run, self.run.model.layers[step].state[cell]
+    def _gain(self, step: int, q: Floats, weight: float) -> Floats:
+        """Â · weight, for a reference row of each cell: [C, P + 1]."""
+        run, state = self.run, self.run.model.layers[step].state
         if run.candidates.borrowed is None:
-            return run.advantage(step)[state]
-        gain = run.value[step, state] - run.q(step)[cell]
-        return np.where(run.candidates.borrowed[step, state], 0.0, gain)
+            return (weight * run.advantage(step, q))[state]
+        gain = run.value[step, state]
+        gain -= q
+        gain *= (weight * ~run.candidates.borrowed[step])[state]
+        return gain
 
-    def _fall_back(self, step: int) -> Floats:
+    @cached_property
+    def _falls_back(self) -> bool:
+        borrowed = self.run.candidates.borrowed
+        return borrowed is not None and bool(self.mass.any(where=borrowed))
+
+    def _fall_back(self, step: int, q: Floats) -> Floats:
         """What a reference row of each cell does through one step's fall-back: [C, P + 1]."""
         run, state = self.run, self.run.model.layers[step].state
         assert run.candidates.borrowed is not None
         log = run.sample.baseline if run.fit.stationary else run.sample.baseline.at(step)
         seen = total(log.state, log.count, log.shape.states)
-        weight = ratio(self.mass[step] * run.candidates.borrowed[step], seen[:, None])
-        return weight[state] * (run.q(step) - run.value[step, state])
+        moved = q - run.value[step, state]
+        moved *= ratio(self.mass[step] * run.candidates.borrowed[step], seen[:, None])[state]
+        return moved
 
     @cached_property
     def _shared_fall_back(self) -> Floats:
-        return sum(map(self._fall_back, range(1, len(self.mass))), self._fall_back(0))
+        return reduce(add, (self._fall_back(h, self.run.q(h)) for h in range(len(self.mass))))
 
     def _effect_on(self, step: int, cell: Ints, after: Ints) -> _Effect:
         if not self.run.fit.stationary:
@@ -124,7 +132,7 @@ class Influence:
         move = shared.move[np.searchsorted(keys, self._key(cell, after))]
         if step == len(self.mass) - 1:
             move[:] = 0.0
-        return shared._replace(move=move)
+        return _Effect(shared.slope.copy(), shared.offset.copy(), move)
 
     def _key(self, cell: Ints, after: Ints) -> Ints:
         return cell * np.int64(self.run.model.shape.states + 2) + (after - CUT_OFF)
@@ -144,39 +152,36 @@ class Influence:
         """What rows do through the model's use at one step."""
         run = self.run
         layer, seen = run.model.layers[step], run.fit.evidence[step]
-        played = run.candidates.policies.at(step, layer)
-        flow = route(layer, step, played, self.mass[step], run.departure)
+        policies = run.candidates.policies
+        flow = route(layer, step, policies.at(step, layer), self.mass[step], run.departure)
 
-        per_row = flow * ratio(run.model.discount**step, seen.rows)[:, None]
-        offset = _with_filler(layer, per_row * -layer.reward[:, None])
-        slope = _with_filler(layer, per_row)
+        per_row = ratio(run.model.discount**step, seen.rows)
+        every = np.arange(len(layer.state))
+        slope = _feeding(layer, every, per_row) @ flow
+        offset = _feeding(layer, every, per_row * -layer.reward) @ flow
         if step == len(self.mass) - 1:
             return _Effect(slope, offset, np.zeros((len(cell), flow.shape[1])))
 
         if not seen.moves[: layer.listed].all():
             borrowing = np.flatnonzero(seen.moves[: layer.listed] == 0)
             flow[layer.listed :] += layer.by_state[:, borrowing] @ flow[borrowing]
-        flow *= ratio(1.0, seen.moves)[:, None]
-        ahead = run.value[step + 1]
-        expected = layer.expect(ahead)
-        expected *= flow
+        per_move, ahead = ratio(1.0, seen.moves), run.value[step + 1]
         # A cut-off row stands for the mean of its cell's followed rows, and so lends them weight.
-        boost = ratio(seen.continuing * seen.moves, seen.followed)[:, None]
-        move = ahead[np.maximum(after, 0)]
-        move[after < 0] = 0.0
-        move *= _with_filler(layer, flow * boost)[cell]
-        if (boost > 1 + 1e-12).any():
-            going_on = expected * ratio(1.0, seen.continuing)[:, None]
-            followed, cut = after >= 0, after == CUT_OFF
-            move[followed] -= _with_filler(layer, going_on * (boost - 1))[cell[followed]]
-            move[cut] += _with_filler(layer, going_on)[cell[cut]]
-        move -= _with_filler(layer, expected)[cell]
+        per_followed = ratio(seen.continuing, seen.followed)
+        move = _feeding(layer, cell, per_followed) @ flow
+        move *= np.vstack([ahead, np.zeros((2, flow.shape[1]))])[after]
+        flow *= layer.expect(ahead)
+        on_cut = ratio(per_move, seen.continuing)
+        on_followed = on_cut - ratio(per_followed, seen.continuing)
+        by_outcome = np.stack([on_followed, on_cut, np.zeros_like(on_cut)]) - per_move
+        outcome = np.select([after >= 0, after == CUT_OFF], [0, 1], 2)
+        move += _feeding(layer, cell, by_outcome, outcome) @ flow
         return _Effect(slope, offset, move)
 
 
-def _with_filler(layer: Layer, weight: Floats) -> Floats:
-    """Add to each listed cell, in place, its state's filler: its rows feed that as well."""
-    fillers = weight[layer.listed :]
-    if fillers.any():
-        weight[: layer.listed] += fillers[layer.state[: layer.listed]]
-    return weight
+def _feeding(layer: Layer, cell: Ints, weight: Floats, kind: Ints | int = 0) -> csr_array:
+    """[len(cell), C]: a row feeds its own cell and its state's filler, each by `weight[kind]`."""
+    fed = np.stack([cell, layer.listed + layer.state[cell]])
+    weights = np.atleast_2d(weight)[kind, fed]
+    ends = 2 * np.arange(len(cell) + 1)
+    return csr_array((weights.T.ravel(), fed.T.ravel(), ends), (len(cell), len(layer.state)))

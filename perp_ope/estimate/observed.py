@@ -41,6 +41,11 @@ class Observation:
         weight = 1 / (counts.episodes * np.append(1.0, np.cumprod(kept)))
         return cls(weight, followed, continuing)
 
+    @property
+    def has_cuts(self) -> bool:
+        """Whether any episode was cut off."""
+        return bool((self.followed != self.continuing).any())
+
     def step_rewards(self, counts: Counts, discount: float) -> Floats:
         """Each step's part of the mean return, V̄: [H]."""
         earned = total(counts.step, counts.reward_sum, len(self.weight))
@@ -55,7 +60,7 @@ class Observation:
         """
         whole = parts.sum(axis=0)
         moved = np.outer(step == 0, -self.weight[0] * whole)
-        if (self.followed != self.continuing).any():
+        if self.has_cuts:
             later = whole - np.cumsum(parts, axis=0)
             change = (next_state >= 0) * ratio(1.0, self.followed)[step]
             change -= (next_state != ENDED) * ratio(1.0, self.continuing)[step]

@@ -1,7 +1,9 @@
 """The covariance of the estimates, from the rows' influence."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from operator import add
 
 import numpy as np
@@ -84,19 +86,11 @@ class _Table:
         keys = np.concatenate(
             [shape.key(2 * e.step + log, e.state, e.action, e.next_state) for _, log, e in pieces]
         )
-        fixed = np.empty((len(keys), influence.parts.shape[1]))
-        slopes, cells, entry, cell = [], [], 0, 0
-        for step, log, entries in pieces:
-            terms = influence.terms(step, log)
-            fixed[entry : entry + len(entries)] = terms.fixed
-            slopes.append(terms.slope)
-            cells.append(terms.cell + cell)
-            entry, cell = entry + len(entries), cell + len(terms.slope)
+        terms = _stack((influence.terms(step, log) for step, log, _ in pieces), len(keys))
         places = None
         if shape.transitions <= _DIRECT_LOOKUP:
             places = np.zeros(shape.transitions, dtype=np.int32)
             places[keys] = np.arange(len(keys))
-        terms = Terms(fixed, np.concatenate(slopes), np.concatenate(cells).astype(np.int32))
         return cls(shape, steps, keys, places, terms)
 
     def __call__(self, batch: Episodes) -> Floats:
@@ -117,6 +111,21 @@ class _Table:
         cell = self.terms.cell[entry[paid]]
         summed += _sum_rows(self.terms.slope, cell, reward[paid], _offsets(paid, offsets))
         return summed
+
+
+def _stack(pieces: Iterator[Terms], entries: int) -> Terms:
+    """Terms one after another, with no more than one piece held twice."""
+    first = next(pieces)
+    if len(first.fixed) == entries:
+        return first
+    fixed = np.empty((entries, first.fixed.shape[1]))
+    slopes, cells, entry, cell = [], [], 0, 0
+    for piece in chain([first], pieces):
+        fixed[entry : entry + len(piece.fixed)] = piece.fixed
+        slopes.append(piece.slope)
+        cells.append(piece.cell + cell)
+        entry, cell = entry + len(piece.fixed), cell + len(piece.slope)
+    return Terms(fixed, np.concatenate(slopes), np.concatenate(cells))
 
 
 def _offsets(keep: Flags, offsets: Ints) -> Ints:
@@ -140,7 +149,8 @@ class _ByEpisode:
     def of(cls, influence: Influence, logs: list[bool]) -> "_ByEpisode | _Table":
         horizon, width = influence.parts.shape
         entries = sum(np.bincount(influence.log(log).step, minlength=horizon) for log in logs)
-        size = np.cumsum(entries) * width
+        cells = [len(logs) * len(layer.state) for layer in influence.run.model.layers]
+        size = np.cumsum(entries + np.array(cells)) * width
         if size[-1] <= _TABLE_KEPT:
             return _Table.of(influence, logs, range(horizon))
         edges = [0, *(np.flatnonzero(np.diff(size // _BLOCK)) + 1), horizon]

@@ -1,0 +1,159 @@
+"""How often the intervals hold the truth, how wide they are, and how often A/A finds a winner."""
+
+import json
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import perp_ope
+from benchmarks.harness import MODELS, TRUTH, publish, table
+from perp_ope.data.model_file import read_model
+from perp_ope.data.rules import compile_rules, read_rules
+from perp_ope.data.write import log_frame
+
+
+@dataclass(frozen=True)
+class Platform:
+    """A model and its policies, of which the first is the reference."""
+
+    model: dict
+    policies: pd.DataFrame
+
+    @classmethod
+    def named(cls, name: str) -> "Platform":
+        model = json.loads((MODELS / f"{name}.json").read_text())
+        return cls(model, pd.read_csv(MODELS / f"{name}.policies.csv", dtype=str))
+
+
+def rare_lapses(rate: float = 0.001) -> Platform:
+    """`winback`, where production seldom reaches the only state in which candidates differ."""
+    platform = Platform.named("winback")
+    for outcome in platform.model["outcomes"]:
+        if (outcome["state"], outcome["action"]) == ("active", "remind"):
+            outcome["probability"] = (rate if outcome["next_state"] == "lapsed" else 1 - rate) / 2
+    return platform
+
+
+def no_effect(seed: int = 0, states: int = 5, candidates: int = 20) -> Platform:
+    """Three steps on which actions do nothing, and candidates that each change a few cells."""
+    rng = np.random.default_rng(seed)
+    outcomes = [
+        {"step": "*", "state": f"s{state}", "action": f"a{action}", "next_state": f"s{after}"}
+        | {"reward": reward, "probability": chance * (pays if reward else 1 - pays)}
+        for state, pays in enumerate(rng.uniform(0.1, 0.9, states))
+        for after, chance in enumerate(rng.dirichlet(np.ones(states)))
+        for action in range(3)
+        for reward in (0, 1)
+    ]
+    rules = [("production", "*", "*", "a0")] + [
+        (f"c{candidate}", str(cell // states + 1), f"s{cell % states}", f"a{rng.integers(1, 3)}")
+        for candidate in range(candidates)
+        for cell in rng.choice(3 * states, 3, replace=False)
+    ]
+    start = {f"s{state}": 1 / states for state in range(states)}
+    policies = pd.DataFrame(rules, columns=["policy", "step", "state", "action"])
+    return Platform({"horizon": 3, "start": start, "outcomes": outcomes}, policies)
+
+
+@dataclass(frozen=True)
+class Score:
+    """Pooled over the candidates that differ from the reference."""
+
+    difference: float
+    value: float
+    simultaneous: float
+    width: float
+    """The mean width of D̂'s interval, over the 3.92 standard deviations that it needs."""
+    any_better: float
+
+
+def score(platform: Platform, episodes: int, replicates: int, spread: Callable = map) -> Score:
+    """Evaluate so many fresh pairs of logs, each with a uniform and a reference log."""
+    chunks = np.array_split(np.arange(replicates), max(replicates // 50, 1))
+    runs = np.concatenate(list(spread(partial(_replicate, platform, episodes), chunks)))
+    error, low, high, value_covered, all_covered, better = runs.transpose(2, 0, 1)
+    departs = (high > low).any(axis=0)
+    width = (high - low)[:, departs].mean(axis=0) / (3.92 * error[:, departs].std(axis=0))
+    return Score(
+        difference=((low <= 0) & (high >= 0))[:, departs].mean(),
+        value=value_covered.mean(),
+        simultaneous=all_covered.all(axis=1).mean(),
+        width=width.mean(),
+        any_better=better.any(axis=1).mean(),
+    )
+
+
+def _replicate(platform: Platform, episodes: int, seeds: np.ndarray) -> np.ndarray:
+    known = read_model(platform.model)
+    simulator, reference = known.simulator, platform.policies["policy"].iloc[0]
+    horizon = simulator.shape.horizon
+    rules = read_rules(platform.policies)
+    policies = compile_rules(rules, known.space, horizon, reference=reference).policies
+    values = simulator.values(policies)
+    played = [np.full(simulator.shape, 1 / simulator.shape.actions), policies.dense(0)]
+    runs = []
+    for seed in seeds:
+        rng = np.random.default_rng([episodes, seed])
+        logs = [log_frame(simulator.episodes(p, episodes, rng), known.space) for p in played]
+        found = perp_ope.evaluate(
+            logs[0],
+            platform.policies,
+            reference_logs=logs[1],
+            reference=reference,
+            reward_range=(0, 1),
+            horizon=horizon,
+            cross_checks=False,
+        ).to_frame()
+        gaps = values - values[0]
+        columns = [
+            found["difference"] - gaps,
+            found["difference_low"] - gaps,
+            found["difference_high"] - gaps,
+            (found["value_low"] <= values) & (values <= found["value_high"]),
+            (found["simultaneous_low"] <= gaps) & (gaps <= found["simultaneous_high"]),
+            found["verdict"] == "better",
+        ]
+        runs.append(np.column_stack(columns).astype(float))
+    return np.array(runs)
+
+
+def measure(quick: bool) -> str:
+    replicates, sizes = (10, [300]) if quick else (1000, [300, 5000])
+    platforms = {f"`{name}`": Platform.named(name) for name in TRUTH}
+    platforms["`winback`, lapse rate 0.001"] = rare_lapses()
+    platforms["no effect, 20 candidates"] = no_effect()
+    with ProcessPoolExecutor() as pool:
+        scores = {
+            (name, episodes): score(platform, episodes, replicates, pool.map)
+            for name, platform in platforms.items()
+            for episodes in sizes
+        }
+    rows = [
+        [name, f"{episodes:,}"]
+        + [f"{share:.1%}" for share in (s.difference, s.value, s.simultaneous)]
+        + [f"{s.width:.2f}"]
+        for (name, episodes), s in scores.items()
+    ]
+    false_wins = " and ".join(
+        f"{scores['no effect, 20 candidates', n].any_better:.1%} of runs at {n:,}" for n in sizes
+    )
+    header = ["Platform", "Episodes a log", "D̂ covered", "V̂ covered", "All D̂ at once", "Width"]
+    return f"""## Coverage of the intervals
+
+Each row is {replicates:,} calls of `evaluate`, on a fresh uniform log and a fresh reference log,
+with the reward range and the horizon given. Coverage of the 95% intervals is pooled over the
+policies. Width is the mean width of D̂'s interval over what the true spread calls for. It is well
+above 1 where rewards are rare or cells are thin, which is the price of the small-sample guard.
+
+{table(header, rows)}
+
+On the platform where actions have no effect, some candidate is called `better` in {false_wins}
+episodes."""
+
+
+if __name__ == "__main__":
+    publish("coverage", measure)

@@ -1,0 +1,94 @@
+"""Tiny logs whose guard and widening can be worked out by hand."""
+
+import numpy as np
+import pytest
+
+from perp_ope.estimate.candidates import Candidates
+from perp_ope.estimate.difference import Run
+from perp_ope.estimate.direct import analyse
+from perp_ope.mdp.counts import ENDED, Counts, Shape
+from perp_ope.mdp.episodes import Sample
+from perp_ope.mdp.policies import Policies
+from perp_ope.mdp.returns import ReturnBounds
+
+SHAPE = Shape(2, 1, 3)
+
+
+def log(first, second):
+    """One state. Each step has so many rows of each action, and action a pays a / 4."""
+    rows = [
+        (step, 0, action, after, action / 4, count)
+        for step, after, counts in [(0, 0, first), (1, ENDED, second)]
+        for action, count in enumerate(counts)
+        if count
+    ]
+    *codes, reward, count = np.array(rows).T
+    return Counts.of_rewards(SHAPE, *(code.astype(int) for code in codes), reward, count)
+
+
+def run(plans, *, method="difference", stationary=False, unseen=None, return_range=None):
+    """Each plan is an action for each step. The reference always plays action 0."""
+    policies = Policies.of(np.eye(3)[np.array([(0, 0), *plans])][:, :, None])
+    unseen = np.zeros((2, 0, len(policies)), dtype=int) if unseen is None else unseen
+    sample = Sample(log([10, 10, 0], [15, 5, 0]), log([40, 0, 0], [40, 0, 0]))
+    candidates = Candidates.named(policies, unseen, 0)
+    bounds = ReturnBounds.of(2, (0, 1), return_range=return_range)
+    return analyse(Run.of(sample, candidates, method, stationary=stationary), bounds)
+
+
+def test_a_pseudo_outcome_is_the_range_times_the_steps_left():
+    found = run([(1, 0), (0, 1)]).estimate
+    early = (2 / 10) ** 2 + (2 / 50) ** 2
+    late = (1 / 5) ** 2 + (1 / 55) ** 2
+    assert found.guard[1, -1] == pytest.approx(early + (2 / 40) ** 2)
+    assert found.guard[2, -1] == pytest.approx(late + (1 / 40) ** 2)
+    assert found.guard[1, 2] == pytest.approx(early + late + (2 / 40) ** 2)
+    assert found.guard[0, -1] == 0
+    assert found.value_guard[-1] == pytest.approx((2 / 40) ** 2)
+    assert found.value_guard[2] == pytest.approx(found.guard[2, -1] + (2 / 40) ** 2)
+
+
+def test_a_return_range_caps_it():
+    found = run([(1, 0)], return_range=(0, 1)).estimate
+    assert found.guard[1, -1] == pytest.approx((1 / 10) ** 2 + (1 / 50) ** 2 + (1 / 40) ** 2)
+
+
+def test_a_stationary_outcome_is_summed_over_steps_before_it_is_squared():
+    found = run([(1, 1)], stationary=True).estimate
+    # A cell's reward counts at both steps, and its transition, from fewer rows, at the first.
+    cells = (2 / 15 + 1 / 10) ** 2 + (2 / 105 + 1 / 50) ** 2
+    assert found.guard[1, -1] == pytest.approx(cells + (2 / 40) ** 2)
+
+
+def test_in_the_model_shared_traffic_counts_where_policies_differ_later():
+    found = run([(0, 1)], method="model").estimate
+    late, shared, start = (1 / 5) ** 2 + (1 / 55) ** 2, (1 / 50) ** 2, (1 / 60) ** 2
+    assert found.guard[1, -1] == pytest.approx(late + shared + start)
+    assert found.value_guard[1] == pytest.approx((2 / 50) ** 2 + (1 / 5) ** 2 + (2 / 60) ** 2)
+
+
+def test_departing_only_in_an_unseen_state_is_not_certain():
+    unseen = np.array([[[1, 1]], [[1, 2]]])
+    found = run([(0, 0)], unseen=unseen).estimate
+    assert found.point[1] == 0
+    assert found.guard[1, -1] == pytest.approx((1 / 40) ** 2)
+
+
+@pytest.mark.parametrize("method", ["difference", "model"])
+def test_an_unsupported_cell_widens_to_the_worst_and_best_return(method):
+    found, _, support = run([(2, 2), (0, 2)], method=method)
+    first, second = 0.25 * 10 / 60, 0.25 * 5 / 60
+    np.testing.assert_allclose(found.point[1:3], [first + second, second])
+    np.testing.assert_allclose(found.unsupported, [0, 1, 1])
+    np.testing.assert_allclose(found.point - found.below, 0, atol=1e-15)
+    np.testing.assert_allclose((found.point + found.above)[1:3], [2, 1])
+    assert support.gaps[1] == [(0, 0, 2, 1.0)]
+    assert support.gaps[2] == [(1, 0, 2, 1.0)]
+
+
+def test_the_parts_of_a_difference_are_where_it_departs():
+    attribution = run([(1, 1), (0, 1)]).attribution
+    assert attribution.parts[:, 1:3].tolist() == [[0.25, 0], [0.25, 0.25]]
+    assert attribution.origins(2) == [(1, 0, 0.25)]
+    assert attribution.noise(2)[0][:4] == (1, 0, 1, 5)
+    assert attribution.thinnest.tolist() == [[10], [5]]
