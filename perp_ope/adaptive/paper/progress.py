@@ -1,0 +1,133 @@
+"""Where a run stands between two batches, and its stored form."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from perp_ope.adaptive.paper.recursion import Recursion
+from perp_ope.adaptive.stored import dump_array, dump_counts, load_array, load_counts
+from perp_ope.adaptive.strategy import Proposal, Standing
+from perp_ope.mdp.arrays import Floats
+from perp_ope.mdp.counts import Counts, Shape
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """The first part of an epoch."""
+
+
+@dataclass(frozen=True, eq=False)
+class Referencing:
+    """The second: `episodes` of contender `reference`."""
+
+    reach: Floats
+    """What Prune found: [H, S], and 0 for a dropped state."""
+    reference: int
+    episodes: int
+
+
+@dataclass(frozen=True, eq=False)
+class Covering:
+    """The third, once for each step: OptCov, of which `rounds` are over."""
+
+    reach: Floats
+    recursion: Recursion
+    rounds: int = 0
+
+
+Phase: TypeAlias = Pruning | Referencing | Covering
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Progress:
+    """All that a run has learnt. Policies are numbered without their identical copies."""
+
+    standing: Standing
+    epoch: int
+    stage: int
+    """Learn2Explore's next stage. It goes on from one epoch to the next, as its data does."""
+    phase: Phase
+    history: Counts
+    """The data of the phases that are over. It steers exploration and never enters a D̂."""
+    fresh: Counts
+    """This phase's data."""
+    batch: Proposal | None = None
+    """What is left to play of the batch. None once finished."""
+
+
+def dump(progress: Progress) -> dict[str, Any]:
+    """As strict JSON."""
+    standing, batch = progress.standing, progress.batch
+    return {
+        "standing": {
+            "best": standing.best,
+            "contenders": standing.contenders.tolist(),
+            "finished": standing.finished,
+            "regret_bound": standing.regret_bound,
+            "difference": dump_array(standing.difference),
+            "radius": dump_array(standing.radius),
+        },
+        "epoch": progress.epoch,
+        "stage": progress.stage,
+        "phase": _dump_phase(progress.phase),
+        "history": dump_counts(progress.history),
+        "fresh": dump_counts(progress.fresh),
+        "batch": batch and {"policy": dump_array(batch.policy), "episodes": batch.episodes},
+    }
+
+
+def load(shape: Shape, state: dict[str, Any]) -> Progress:
+    """From `dump`."""
+    standing, batch = state["standing"], state["batch"]
+    return Progress(
+        standing=Standing(
+            best=standing["best"],
+            contenders=np.array(standing["contenders"], dtype=bool),
+            finished=standing["finished"],
+            regret_bound=standing["regret_bound"],
+            difference=load_array(standing["difference"]),
+            radius=load_array(standing["radius"]),
+        ),
+        epoch=state["epoch"],
+        stage=state["stage"],
+        phase=_load_phase(state["phase"]),
+        history=load_counts(shape, state["history"]),
+        fresh=load_counts(shape, state["fresh"]),
+        batch=batch and Proposal(load_array(batch["policy"]), batch["episodes"]),
+    )
+
+
+def _dump_phase(phase: Phase) -> dict[str, Any]:
+    match phase:
+        case Pruning():
+            return {"name": "prune"}
+        case Referencing(reach, reference, episodes):
+            return {
+                "name": "reference",
+                "reach": dump_array(reach),
+                "reference": reference,
+                "episodes": episodes,
+            }
+        case Covering(reach, recursion, rounds):
+            return {
+                "name": "cover",
+                "reach": dump_array(reach),
+                "reference": recursion.reference,
+                "visits": dump_array(recursion.visits),
+                "step": recursion.step,
+                "delta": dump_array(recursion.delta),
+                "difference": dump_array(recursion.difference),
+                "rounds": rounds,
+            }
+
+
+def _load_phase(state: dict[str, Any]) -> Phase:
+    if state["name"] == "prune":
+        return Pruning()
+    reach = load_array(state["reach"])
+    if state["name"] == "reference":
+        return Referencing(reach, state["reference"], state["episodes"])
+    visits, delta, difference = (load_array(state[k]) for k in ("visits", "delta", "difference"))
+    recursion = Recursion(state["reference"], visits, state["step"], delta, difference)
+    return Covering(reach, recursion, state["rounds"])
