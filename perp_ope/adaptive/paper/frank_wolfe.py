@@ -9,7 +9,7 @@ from perp_ope.adaptive.paper.learner import blend, plan, through, traffic
 from perp_ope.adaptive.strategy import Proposal
 from perp_ope.mdp.arrays import Floats
 
-_OPTIMISM = 0.25
+_OPTIMISM = 0.125
 """The share of a batch that the optimistic learner plays."""
 _SHARPNESS = 8.0
 _ITERATIONS = 24

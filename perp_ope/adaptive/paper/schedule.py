@@ -16,7 +16,7 @@ D̂ by √(2BL/n̄) + 4BL/(3n̄) = ε √(2/c) + 4ε²/(3c). The proof allows it
 
 def last_epoch(epsilon: float) -> int:
     """The first epoch whose survivors, each within 16 ε_ℓ of the best, are within `epsilon`."""
-    return max(1, math.ceil(4 - math.log2(epsilon)))
+    return max(1, math.ceil(4 - math.log2(max(epsilon, math.ulp(0.0)))))
 
 
 @dataclass(frozen=True)
