@@ -1,0 +1,96 @@
+"""The operator's choices. Each is read from `PERP_OPE_<NAME>`, and each limit from `PERP_OPE_MAX_<NAME>`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveInt,
+    SecretStr,
+    ValidationError,
+)
+
+from perp_ope.errors import InputError
+from perp_ope.limits import Limits
+
+PREFIX = "PERP_OPE_"
+_DEFAULT_LIMITS = Limits(rows=1_000_000_000)
+
+
+def _split(value: Any) -> Any:
+    return value.lower().replace(",", " ").split() if isinstance(value, str) else value
+
+
+_Hosts = Annotated[tuple[str, ...], BeforeValidator(_split)]
+_Seconds = Annotated[float, Field(gt=0, le=1e8)]
+
+
+class Settings(BaseModel):
+    """Everything that can be adjusted. docs/operating.md describes each."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    data_dir: Path = Path("perp-ope-data")
+    database: SecretStr | None = None
+    token: SecretStr | None = None
+    previous_token: SecretStr | None = None
+    allowed_hosts: _Hosts = ()
+    webhook_hosts: _Hosts = ()
+    webhook_retry_seconds: _Seconds = 2.0
+    lease_seconds: _Seconds = 3600.0
+    takeover_seconds: _Seconds = 5.0
+    shutdown_seconds: _Seconds = 10.0
+    evaluation_threads: PositiveInt = 2
+    memory_limit: str | None = None
+    max_body_bytes: PositiveInt = 128 * 2**20
+    max_upload_bytes: PositiveInt = 8 * 2**30
+    max_expanded_bytes: PositiveInt = 32 * 2**30
+    max_compression_ratio: PositiveInt = 200
+    max_workbook_bytes: PositiveInt = 2**30
+    limits: Limits = _DEFAULT_LIMITS
+
+    @classmethod
+    def from_environment(cls, environment: Mapping[str, str] = os.environ) -> "Settings":
+        """Read the settings. A blank variable counts as unset."""
+        given: dict[str, Any] = {
+            name: text
+            for name in cls.model_fields
+            if (text := environment.get(PREFIX + name.upper(), "").strip())
+        }
+        try:
+            return cls.model_validate(given | {"limits": _limits(environment)})
+        except ValidationError as error:
+            fault = error.errors()[0]
+            name = PREFIX + str(fault["loc"][0]).upper()
+            raise InputError(f"{name} is not valid. {fault['msg']}.") from None
+
+    @property
+    def tokens(self) -> tuple[str, ...]:
+        """The tokens that are accepted, the current one first. Empty where none is needed."""
+        if self.token is None:
+            return ()
+        return tuple(t.get_secret_value() for t in (self.token, self.previous_token) if t)
+
+    @property
+    def database_url(self) -> str:
+        """The database, which by default is a SQLite file in the data folder."""
+        if self.database is not None:
+            return self.database.get_secret_value()
+        return f"sqlite:///{self.data_dir.resolve() / 'perp-ope.db'}"
+
+
+def _limits(environment: Mapping[str, str]) -> Limits:
+    chosen = {}
+    for field in fields(Limits):
+        name = f"{PREFIX}MAX_{field.name.upper()}"
+        if text := environment.get(name, "").strip():
+            if not text.isdecimal() or int(text) < 1:
+                raise InputError(f"{name} is {text!r}. Give a whole number above 0.")
+            chosen[field.name] = int(text)
+    return replace(_DEFAULT_LIMITS, **chosen)

@@ -1,0 +1,123 @@
+"""Connections and transactions, made to behave alike on SQLite and PostgreSQL."""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url
+
+from perp_ope.errors import InputError
+
+UNAVAILABLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+"""What is raised while the database is down, busy or full. Trying again later is safe."""
+
+_BUSY_SECONDS = 15
+_POOL: dict[str, Any] = {
+    "pool_size": 8,
+    "max_overflow": 12,
+    "pool_timeout": _BUSY_SECONDS,
+    "hide_parameters": True,
+}
+
+
+class Database:
+    """A pool of connections. A `write` block is on disk by the time it is left."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            parsed = make_url(url)
+        except (exc.ArgumentError, ValueError):
+            parsed = URL.create("unknown")
+        self._turn: AbstractContextManager[Any]
+        self.is_sqlite = parsed.drivername in ("sqlite", "sqlite+pysqlite")
+        if self.is_sqlite:
+            self._engine = _sqlite(parsed)
+            # SQLite makes waiting writers sleep and poll. A lock hands over at once.
+            self._turn = threading.Lock()
+        elif parsed.get_backend_name() in ("postgresql", "postgres"):
+            self._engine = _postgresql(parsed)
+            self._turn = nullcontext()
+        else:
+            raise InputError(
+                "The database must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME."
+            )
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """A view of one moment, which blocks nobody."""
+        with self._engine.connect() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction. Select `with_for_update` whatever a decision in it rests on."""
+        with self._turn, self._engine.begin() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def close(self) -> None:
+        """Close the idle connections."""
+        self._engine.dispose()
+
+
+def _sqlite(url: URL) -> Engine:
+    if url.database in (None, "", ":memory:") or url.query.get("mode") == "memory":
+        raise InputError("A database in memory would lose every experiment. Name a file.")
+    # The driver's own transaction handling is turned off, as it leaves out SELECT and DDL.
+    arguments = {"timeout": _BUSY_SECONDS, "isolation_level": None}
+    engine = create_engine(url, connect_args=arguments, **_POOL)
+
+    @event.listens_for(engine, "connect")
+    def prepare(connection: sqlite3.Connection, _: object) -> None:
+        if connection.execute("PRAGMA journal_mode").fetchone() != ("wal",):
+            _start_log(connection)
+        connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA fullfsync = ON")
+        connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
+
+    return engine
+
+
+def _start_log(connection: sqlite3.Connection) -> None:
+    """Switch a new file to write-ahead logging, which does not wait for other processes itself."""
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while True:
+        try:
+            connection.execute("PRAGMA auto_vacuum = FULL")
+            connection.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.02)
+
+
+def _postgresql(url: URL) -> Engine:
+    patience = {"connect_timeout": "5", "keepalives_idle": "10", "tcp_user_timeout": "20000"}
+    url = url.set(drivername="postgresql+psycopg", query={**patience, **url.query})
+    try:
+        engine = create_engine(url, pool_pre_ping=True, isolation_level="READ COMMITTED", **_POOL)
+    except ImportError:
+        raise InputError("PostgreSQL needs an extra: pip install 'perp-ope[postgres]'.") from None
+
+    @event.listens_for(engine, "connect")
+    def prepare(connection: Any, _: object) -> None:
+        connection.execute(
+            "SELECT set_config('synchronous_commit', 'on', false)"
+            " WHERE current_setting('synchronous_commit') = 'off'"
+        )
+        # A host that vanishes inside a transaction must not hold an experiment's lock for long.
+        connection.execute("SET idle_in_transaction_session_timeout = '60s'")
+        connection.execute(f"SET lock_timeout = '{_BUSY_SECONDS}s'")
+        connection.commit()
+
+    return engine

@@ -1,0 +1,187 @@
+"""The tables as this release knows them. A change here needs a migration.
+
+Times are seconds since 1970. Rows that change with every submission are kept apart from large
+documents, because both databases rewrite a whole row to change one field.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+
+def _created() -> list[Column[Any]]:
+    return [
+        Column("id", Text, primary_key=True),
+        Column("created_at", Double, nullable=False),
+        Column("name", Text),
+        Column("idempotency_key", Text, unique=True),
+        Column("fingerprint", Text),
+    ]
+
+
+def _part_of(owner: str, *, primary_key: bool = True) -> Column[str]:
+    key = ForeignKey(f"{owner}s.id", ondelete="CASCADE")
+    return Column(f"{owner}_id", Text, key, primary_key=primary_key, nullable=False)
+
+
+datasets = Table(
+    "datasets",
+    metadata,
+    *_created(),
+    Column("bytes", BigInteger, nullable=False),
+    Column("sha256", Text, nullable=False),
+)
+
+# Chunks are written in many short transactions before their dataset exists, and removed after
+# it is gone, so they have no foreign key.
+chunks = Table(
+    "chunks",
+    metadata,
+    Column("dataset_id", Text, primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("content", LargeBinary, nullable=False),
+)
+
+evaluations = Table(
+    "evaluations",
+    metadata,
+    *_created(),
+    Column("status", Text, nullable=False),
+    Column("error", JSON(none_as_null=True)),
+    Column("result", JSON(none_as_null=True)),
+    Column("report", LargeBinary),
+    Column("request", JSON, nullable=False),
+)
+
+# The datasets that running evaluations still need, which therefore cannot be deleted.
+evaluation_inputs = Table(
+    "evaluation_inputs",
+    metadata,
+    _part_of("evaluation"),
+    Column("dataset_id", Text, ForeignKey("datasets.id"), primary_key=True),
+)
+
+experiments = Table(
+    "experiments",
+    metadata,
+    *_created(),
+    Column("status", Text, nullable=False),
+    Column("best", JSON(none_as_null=True)),
+    Column("episodes", BigInteger, nullable=False),
+    Column("submissions", BigInteger, nullable=False),
+    Column("round", Integer, nullable=False),
+    Column("wanted", BigInteger, nullable=False),
+    Column("answered", BigInteger, nullable=False),
+    Column("lease_seconds", Double, nullable=False),
+    Column("webhook", JSON(none_as_null=True)),
+)
+
+definitions = Table(
+    "definitions",
+    metadata,
+    _part_of("experiment"),
+    Column("reader", JSON, nullable=False),
+    Column("request", JSON, nullable=False),
+    Column("first_state", Text, nullable=False),
+)
+
+snapshots = Table(
+    "snapshots",
+    metadata,
+    _part_of("experiment"),
+    Column("version", Integer, nullable=False),
+    Column("told", BigInteger, nullable=False),
+    Column("outcome", JSON, nullable=False),
+    Column("state", Text, nullable=False),
+)
+
+# How each snapshot came from the one before, so that the same steps can be taken again.
+updates = Table(
+    "updates",
+    metadata,
+    _part_of("experiment"),
+    Column("version", Integer, primary_key=True, autoincrement=False),
+    Column("told", BigInteger, nullable=False),
+    Column("stop", Boolean, nullable=False),
+)
+
+rounds = Table(
+    "rounds",
+    metadata,
+    _part_of("experiment"),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("request_id", JSON, nullable=False),
+    Column("policy", Text, nullable=False),
+)
+
+leases = Table(
+    "leases",
+    metadata,
+    Column("id", Text, primary_key=True),
+    _part_of("experiment", primary_key=False),
+    Column("round", Integer, nullable=False),
+    Column("client", Text, nullable=False),
+    # The client again while this is its present lease, and then null: no client can hold two.
+    Column("holder", Text),
+    Column("state", Text, nullable=False),
+    Column("episodes", BigInteger, nullable=False),
+    Column("expires_at", Double, nullable=False),
+    UniqueConstraint("experiment_id", "holder"),
+    Index(None, "state", "experiment_id"),
+)
+
+submissions = Table(
+    "submissions",
+    metadata,
+    _part_of("experiment"),
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column(
+        "lease_id", Text, ForeignKey("leases.id", ondelete="CASCADE"), nullable=False, unique=True
+    ),
+    Column("round", Integer, nullable=False),
+    Column("received_at", Double, nullable=False),
+    Column("episodes", BigInteger, nullable=False),
+    Column("from_rows", Boolean, nullable=False),
+    Column("propensities", Boolean, nullable=False),
+    Column("cut_off", Boolean, nullable=False),
+    Column("is_json", Boolean, nullable=False),
+    Column("answer", LargeBinary, nullable=False),
+    Column("body", LargeBinary, nullable=False),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("payload", JSON(none_as_null=True)),
+    Column("attempts", Integer, nullable=False),
+    # While a job runs, its runner keeps moving this on. If the runner dies, the job falls due.
+    Column("due_at", Double, nullable=False),
+    Column("runner", Text),
+    Index(None, "kind", "due_at"),
+)

@@ -1,0 +1,159 @@
+"""Answers to leases, kept both as they came and reduced to sums. They are never changed."""
+
+import json
+import time
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Row, select
+
+from perp_service.errors import NotFoundError
+from perp_service.storage import experiments, jobs, leases
+from perp_service.storage.database import Database
+from perp_service.storage.schema import rounds, submissions
+
+_BATCH = 32
+
+
+@dataclass(frozen=True)
+class Body:
+    """A submission as it came: a JSON document, or a file."""
+
+    content: bytes
+    is_json: bool
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a submission holds, or what several do between them: it decides the export's columns."""
+
+    from_rows: bool
+    propensities: bool
+    cut_off: bool
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A submission that has been checked. `answer` is its sums, as JSON."""
+
+    episodes: int
+    form: Form
+    answer: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A lease's one submission."""
+
+    body: Body
+    episodes: int
+
+
+@dataclass(frozen=True)
+class Accepted:
+    """What storing a submission has set going."""
+
+    planning: bool
+    """The experiment is about to be told."""
+    late: bool
+    """Its lease had expired, its round had closed, or the experiment was over."""
+
+
+def find(connection: Connection, lease: leases.Lease) -> Stored:
+    """The submission that answered a lease."""
+    query = select(submissions.c.body, submissions.c.is_json, submissions.c.episodes)
+    row = connection.execute(query.filter_by(lease_id=lease.id)).one()
+    return Stored(_body(row), row.episodes)
+
+
+def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -> Accepted | Stored:
+    """Count a submission, unless the lease turns out to have one: then give that instead."""
+    episodes = reduced.episodes
+    values = asdict(reduced.form) | {
+        "experiment_id": lease.experiment_id,
+        "lease_id": lease.id,
+        "round": lease.round,
+        "episodes": episodes,
+        "is_json": body.is_json,
+        "body": zlib.compress(body.content, 1),
+        "answer": zlib.compress(json.dumps(reduced.answer).encode(), 1),
+    }
+    with database.write() as connection:
+        before = experiments.lock(connection, lease.experiment_id)
+        lease = leases.get(connection, lease.experiment_id, lease.id)
+        if lease.state == "answered":
+            return find(connection, lease)
+        now, number = time.time(), before.submissions + 1
+        connection.execute(submissions.insert(), values | {"number": number, "received_at": now})
+        leases.close(connection, lease)
+        in_round = before.collecting and lease.round == before.round
+        after = experiments.change(
+            connection,
+            before,
+            submissions=number,
+            episodes=before.episodes + episodes,
+            answered=before.answered + (episodes if in_round else 0),
+        )
+        # While it runs, answers for earlier rounds wait to be told with the present one.
+        planning = before.status != "running" or (in_round and not after.collecting)
+        if planning:
+            jobs.add(connection, "advance", before.id)
+        elif in_round and episodes < lease.episodes:
+            experiments.notify(connection, after, "rollouts.wanted")
+    return Accepted(planning, late=not in_round or lease.expires_at <= now)
+
+
+def form_of(connection: Connection, experiment_id: str) -> Form:
+    """The form that fits all of an experiment's submissions."""
+    query = select(submissions.c.from_rows, submissions.c.propensities, submissions.c.cut_off)
+    rows = connection.execute(query.filter_by(experiment_id=experiment_id).distinct()).all()
+    return Form(
+        from_rows=all(row.from_rows for row in rows),
+        propensities=bool(rows) and all(row.propensities for row in rows),
+        cut_off=any(row.cut_off for row in rows),
+    )
+
+
+def answers(
+    database: Database, experiment_id: str, after: int, last: int
+) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The request id and the sums of each submission numbered from `after + 1` to `last`."""
+    for row in _rows(database, experiment_id, after, last, submissions.c.answer):
+        yield row.request_id, json.loads(zlib.decompress(row.answer))
+
+
+def bodies(
+    database: Database, experiment_id: str, after: int, last: int
+) -> Iterator[tuple[Any, Body]]:
+    """The request id and the body of each submission numbered from `after + 1` to `last`."""
+    columns = submissions.c.body, submissions.c.is_json
+    for row in _rows(database, experiment_id, after, last, *columns):
+        yield row.request_id, _body(row)
+
+
+def _body(row: Row[*tuple[Any, ...]]) -> Body:
+    return Body(zlib.decompress(row.body), row.is_json)
+
+
+def _rows(
+    database: Database, experiment_id: str, after: int, last: int, *columns: ColumnElement[Any]
+) -> Iterator[Row[*tuple[Any, ...]]]:
+    """Read a few at a time, with no transaction open while the caller works on them."""
+    its_round = (rounds.c.experiment_id == submissions.c.experiment_id) & (
+        rounds.c.number == submissions.c.round
+    )
+    query = (
+        select(rounds.c.request_id, *columns)
+        .join_from(submissions, rounds, its_round)
+        .where(submissions.c.experiment_id == experiment_id)
+        .order_by(submissions.c.number)
+    )
+    for first in range(after + 1, last + 1, _BATCH):
+        end = min(first + _BATCH - 1, last)
+        with database.read() as connection:
+            rows = connection.execute(query.where(submissions.c.number.between(first, end))).all()
+        if not rows:
+            raise NotFoundError("experiment", experiment_id)
+        yield from rows
