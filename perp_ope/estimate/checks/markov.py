@@ -1,0 +1,165 @@
+"""Within a cell, does the step before predict the reward or what follows?"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from perp_ope.estimate.checks.compare import Located, cell_of, compare
+from perp_ope.estimate.checks.finding import Family
+from perp_ope.estimate.checks.tally import Tally
+from perp_ope.mdp.arrays import Floats, Ints, total
+from perp_ope.mdp.counts import CUT_OFF, Counts, Shape
+from perp_ope.mdp.episodes import Episodes
+
+_STORED_ENTRIES = 100_000
+"""The most entries of a memory that is saved, and kept up for as long as an experiment runs."""
+_ENTRIES = 600_000
+_SMALLEST_CELL = 16
+"""Entries for two classes each of past, past reward and future, and for the two kinds of end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """How rows become keys. Pasts and futures share classes where there are too many to list.
+
+    Merging classes can hide a fault, and cannot make one appear.
+    """
+
+    shape: Shape
+    pasts: int
+    """How many classes of previous state and action there are."""
+    futures: int
+    """How many classes of next state."""
+    watched: int
+    """Cells are kept for the states whose rank is below this."""
+    state_rank: Ints
+    action_rank: Ints
+    pivot: float = 0.0
+    """A previous reward is high if it is above this."""
+
+    @classmethod
+    def within(cls, shape: Shape, entries: int) -> "Coding":
+        """The finest coding that has at most about so many keys in one log."""
+        horizon, states, actions = shape
+        watched = min(max(entries // (_SMALLEST_CELL * horizon * actions), 1), states)
+        room = entries // (2 * horizon * watched * actions)
+        futures = min(max(math.isqrt(room) - 2, 2), states)
+        pasts = min(max(room // (futures + 2), 2), states * actions)
+        return cls(shape, pasts, futures, watched, np.arange(states), np.arange(actions))
+
+    @classmethod
+    def suited_to(cls, counts: Counts) -> "Coding":
+        """For logs whose counts are known. It does not depend on how they are labelled."""
+        shape, rows = counts.shape, counts.count.sum()
+        coding = cls.within(shape, 2**61 if rows <= _ENTRIES else _ENTRIES)
+        coding = replace(coding, pivot=float(f"{counts.reward_sum.sum() / rows:.9g}"))
+        if coding.exact:
+            return coding
+        weight = counts.count * (counts.step + shape.horizon)
+        coding = replace(
+            coding,
+            state_rank=_rank(total(counts.state, weight, shape.states)),
+            action_rank=_rank(total(counts.action, weight, shape.actions)),
+        )
+        # States that tie for the last place are all kept only if no state is busier.
+        return replace(coding, watched=max(coding.watched, int(coding.state_rank.min()) + 1))
+
+    @property
+    def exact(self) -> bool:
+        """Whether every past and every future has a class of its own."""
+        _, states, actions = self.shape
+        return (self.pasts, self.futures, self.watched) == (states * actions, states, states)
+
+    def keys(self, batch: Episodes) -> Ints:
+        """For each row: cell, past, whether the past reward was high, and future. Or −1."""
+        shape, width = self.shape, self.futures + 2
+        layer = batch.step
+        if batch.reference.any():
+            layer = layer + np.repeat(batch.reference * np.int32(shape.horizon), batch.lengths)
+        key = cell_of(shape, layer, batch.state, batch.action)
+        key *= 2 * self.pasts * width
+        past = self.state_rank[batch.state[:-1]] * shape.actions
+        past += self.action_rank[batch.action[:-1]]
+        past %= self.pasts
+        past *= 2 * width
+        past += (batch.reward[:-1] > self.pivot) * np.int32(width)
+        past[batch.offsets[1:-1] - 1] = 0
+        key[1:] += past
+        key += np.append(self.state_rank % self.futures + 2, [0, 1])[batch.next_state]
+        if self.watched < shape.states:
+            key[self.state_rank[batch.state] >= self.watched] = -1
+        return key
+
+    def rows(self, batch: Episodes) -> tuple[Ints, Floats]:
+        """The keys and rewards of the rows that are watched."""
+        key = self.keys(batch)
+        if self.watched == self.shape.states:
+            return key, batch.reward
+        return key[key >= 0], batch.reward[key >= 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """Rewards and next states, summed by cell and by what came just before."""
+
+    coding: Coding
+    tally: Tally
+
+    @classmethod
+    def of(cls, episodes: Episodes, shape: Shape) -> "Memory":
+        """Of some episodes. It adds to any other that is made here with the same shape."""
+        coding = Coding.within(shape, _STORED_ENTRIES)
+        return cls(coding, Tally.of(*coding.rows(episodes)))
+
+    def __add__(self, other: "Memory") -> "Memory":
+        return Memory(self.coding, self.tally + other.tally)
+
+    def state(self) -> dict[str, Any]:
+        """A memory that came from `of`, as JSON."""
+        coding = self.coding
+        return {
+            "shape": list(coding.shape),
+            "classes": [coding.pasts, coding.futures, coding.watched],
+            "tally": [column.tolist() for column in vars(self.tally).values()],
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Memory":
+        """What `state` gave."""
+        shape, (key, *sums) = Shape(*state["shape"]), state["tally"]
+        pasts, futures, watched = state["classes"]
+        ranks = np.arange(shape.states), np.arange(shape.actions)
+        tally = Tally(np.array(key, dtype=np.int64), *np.array(sums, dtype=np.float64))
+        return cls(Coding(shape, pasts, futures, watched, *ranks), tally)
+
+    def families(self) -> Iterator[Family]:
+        """The comparisons by previous state and action, and by previous reward."""
+        for split in _Before("past", self.coding), _Before("past_reward", self.coding):
+            yield from compare(split, split.decode(self.tally.key), self.tally)
+
+
+@dataclass(frozen=True)
+class _Before:
+    name: Literal["past", "past_reward"]
+    coding: Coding
+    by_step: bool = True
+
+    @property
+    def shape(self) -> Shape:
+        return self.coding.shape
+
+    def locate(self, batch: Episodes) -> Located:
+        return self.decode(self.coding.keys(batch))
+
+    def decode(self, key: Ints) -> Located:
+        rest, future = np.divmod(key, self.coding.futures + 2)
+        cell, past = np.divmod(rest, 2 * self.coding.pasts)
+        return Located(cell, past // 2 if self.name == "past" else past % 2, future + CUT_OFF)
+
+
+def _rank(traffic: Floats) -> Ints:
+    """From 0 for the busiest. Ties share their last rank, so that labels decide nothing."""
+    return np.searchsorted(np.sort(-traffic), -traffic, side="right") - 1
