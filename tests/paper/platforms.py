@@ -150,7 +150,7 @@ def pruned(simulator, negligible, rng, **options):
 def rounds(strategy, simulator, rng, answer=lambda episodes: episodes):
     """Run a strategy to its end, yielding the counts of each answer once it has taken them."""
     for _ in range(5000):
-        if strategy.standing().finished:
+        if strategy.finished:
             return
         proposal = strategy.propose()
         counts = simulator.counts(proposal.policy, answer(proposal.episodes), rng)

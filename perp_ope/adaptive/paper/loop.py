@@ -4,8 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from perp_ope.adaptive.merging import distinct
 from perp_ope.adaptive.paper.cost import MOST_EPISODES, check_size, forecast
 from perp_ope.adaptive.paper.elimination import eliminate, opening
 from perp_ope.adaptive.paper.knowledge import Knowledge, outcomes_seen
@@ -51,25 +50,23 @@ class PaperStrategy:
                 discount=problem.discount,
             ).span[0]
         )
-
-        # Identical candidates could never be told apart, so one stands for them all.
-        order = np.argsort(np.arange(len(problem.policies)) != problem.reference, kind="stable")
-        choices = problem.policies.choice.reshape(-1, len(order))[:, order]
-        _, first, kind = np.unique(choices, axis=1, return_index=True, return_inverse=True)
-        self._distinct = order[np.sort(first)]
-        self._kind = np.argsort(np.argsort(first))[kind.ravel()][np.argsort(order)]
-
-        standing = opening(len(first), 0, self._span)
+        self._distinct, self._kind = distinct(problem)
+        standing = opening(len(self._distinct), 0, self._span)
         if self._span <= problem.epsilon:
             standing = replace(standing, finished=True)
         self._epochs = 0 if standing.finished else last_epoch(problem.epsilon / self._unit)
-        self._expected = forecast(shape, len(first), self._risk, self._epochs)
+        self._expected = forecast(shape, len(self._distinct), self._risk, self._epochs)
         if self._epochs:
             check_size(shape, self._expected)
         nothing = Counts.empty(shape)
         self._progress = Progress(
             standing=standing, epoch=1, stage=0, phase=Pruning(), history=nothing, fresh=nothing
         )
+
+    @property
+    def finished(self) -> bool:
+        """Whether one contender is left, or the last epoch is over."""
+        return self._progress.standing.finished
 
     def expected_episodes(self) -> int:
         """About what all the epochs cost. A clear winner ends the run some epochs early."""
