@@ -4,7 +4,7 @@ from scipy.stats import binom
 
 from perp_ope.adaptive.paper.knowledge import Knowledge, interval, outcomes_seen
 from perp_ope.mdp.counts import CUT_OFF, ENDED, Counts, Shape
-from tests.paper.platforms import RISK, censored, problem_of, skewed, tables
+from tests.paper.platforms import RISK, censored, lock, problem_of, skewed, tables
 from tests.support import random_platform, uniform
 
 
@@ -46,6 +46,14 @@ def test_the_bounds_hold_the_true_chances_and_close_in_on_them(episodes, cut):
     if episodes == 10**12:
         assert (upper - lower)[:, 0].max() < 1e-4
         assert knowledge.watched == pytest.approx((1 - cut) ** np.arange(3), rel=1e-4)
+
+
+def test_the_risk_is_shared_by_all_the_chances():
+    simulator, rng = lock(horizon=3, actions=2), np.random.default_rng(0)
+    counts = simulator.counts(uniform(simulator.shape), 10**6, rng)
+    never_started = Knowledge.of(problem_of(simulator), counts, RISK).upper.start[1]
+    bounded = 2 + 2 * 2 * 2 * 2
+    assert never_started >= interval(np.zeros(1), np.array([1e6]), RISK / bounded)[1]
 
 
 def test_a_stationary_problem_pools_its_steps_but_not_the_last():

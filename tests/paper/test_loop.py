@@ -7,6 +7,7 @@ import pytest
 
 from perp_ope.adaptive.paper.cost import MOST_EPISODES
 from perp_ope.adaptive.paper.loop import PaperStrategy
+from perp_ope.adaptive.paper.schedule import Epoch
 from perp_ope.errors import LimitError
 from perp_ope.mdp.policies import Policies
 from tests.paper.platforms import (
@@ -14,6 +15,7 @@ from tests.paper.platforms import (
     figure1,
     paying,
     platform,
+    play,
     problem_of,
     random_policies,
     rounds,
@@ -176,17 +178,36 @@ def test_a_steps_batches_ignore_the_outcomes_that_its_estimates_average():
     problem = problem_of(simulator, policies, stationary=True)
     strategy = PaperStrategy(problem)
     for _ in rounds(strategy, simulator, rng):
-        if strategy.state()["phase"].get("step") == 0:
+        if strategy.state()["phase"].get("step") == 1:
             break
     twin = PaperStrategy(problem)
     twin.restore(strategy.state())
     proposal = strategy.propose()
-    counts = simulator.counts(proposal.policy, proposal.episodes, rng)
-    moved = np.where(counts.next_state >= 0, (counts.next_state + 1) % 3, counts.next_state)
+    counts = play(simulator, proposal, rng)
+    after = counts.next_state
+    moved = np.where((counts.step == 1) & (after >= 0), (after + 1) % 3, after)
     strategy.update(proposal, counts)
     twin.update(proposal, counts.of(counts.shape, **counts.columns() | {"next_state": moved}))
-    assert strategy.state()["phase"]["step"] == 0
+    assert strategy.state()["phase"]["step"] == 1
     assert twin.state()["batch"] == strategy.state()["batch"]
+
+
+def test_an_epoch_ends_only_once_its_own_counts_meet_the_conditions():
+    simulator, arms = bandit(0.1, 0.9, 0.4)
+    simulator, rng = paying(simulator, 0, 4), np.random.default_rng(18)
+    strategy = PaperStrategy(problem_of(simulator, arms, reward_range=(0, 4)))
+    strategy.warm_start(simulator.counts(uniform(simulator.shape), 10**14, rng))
+    answers = rounds(strategy, simulator, rng)
+    epoch = Epoch(simulator.shape, 1, 3, 0.025)
+
+    first = next(answers)
+    assert set(first.action) == {2}
+    assert first.episodes == pytest.approx(epoch.reference_episodes(0.5**2), abs=1.1)
+    pulls = np.zeros(3)
+    while strategy.state()["epoch"] == 1:
+        counts = next(answers)
+        np.add.at(pulls, counts.action, counts.count)
+    assert 1 / pulls[:2].min() + 1 / pulls[2] <= epoch.epsilon_exp
 
 
 def test_exact_ties_run_every_epoch_and_cost_about_the_forecast():
