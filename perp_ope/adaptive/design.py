@@ -66,6 +66,21 @@ class Design:
     cost: float
 
 
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Dense policies [H, S × A, P], as the passes see them in a complete model."""
+
+    played: Floats
+
+    def __len__(self) -> int:
+        return int(self.played.shape[2])
+
+    def at(self, step: int, layer: Layer) -> Floats:
+        """The chance that each policy plays each cell, given its state: [C, P]."""
+        played: Floats = self.played[step]
+        return played
+
+
 def smoothed_max(costs: Floats, sharpness: float) -> Floats:
     """The `sharpness`-norm along the first axis: from the maximum up to K^(1/sharpness) times it.
 
@@ -84,8 +99,8 @@ def evenly(allowed: Flags) -> Floats:
 
 def occupancy_of(model: Model, policy: Floats) -> Floats:
     """The chance that an episode of `policy` [H, S, A] plays each cell of a complete model."""
-    flows = [traffic.flow for traffic in forward(model, _Table(policy))]
-    return np.concatenate(flows).reshape(policy.shape)
+    table = Table(policy.reshape(len(policy), -1, 1))
+    return np.concatenate([traffic.flow for traffic in forward(model, table)]).reshape(policy.shape)
 
 
 def policy_of(occupancy: Floats, elsewhere: Floats) -> Floats:
@@ -106,8 +121,9 @@ def solve(
     """Minimise the largest cost over policies that play only `allowed` cells of a complete model.
 
     The search begins at the policy `start` (default: `evenly`), whose every cell keeps some
-    traffic. The smoothed maximum is sharpened whenever its own minimum is near, and the search
-    ends once the duality gap puts the largest cost within `tolerance` of the least possible.
+    traffic, and which stays in force wherever there is nothing left to gain. The smoothed maximum
+    is sharpened whenever its own minimum is near, and the search ends once the duality gap puts
+    the largest cost within `tolerance` of the least possible.
     """
     start = evenly(allowed) if start is None else start
     best = occupancy = occupancy_of(model, start)
@@ -121,7 +137,8 @@ def solve(
         blur = 1 - (scaled**sharpness).sum() / (scaled ** (sharpness - 1)).sum()
         if gap + blur <= tolerance:
             break
-        corner = occupancy_of(model, np.eye(model.shape.actions)[actions])
+        greedy = actions[:, :, None] == np.arange(model.shape.actions)
+        corner = occupancy_of(model, np.where(collected[:-1, :, None] > 0, greedy, start))
         step = _line_search(objective, occupancy, corner, sharpness)
         occupancy = occupancy + step * (corner - occupancy)
         costs = objective.costs(occupancy)
@@ -135,16 +152,3 @@ def solve(
 def _line_search(objective: Objective, here: Floats, there: Floats, sharpness: float) -> float:
     rows = np.outer(objective.rows(here), 1 - _STEPS) + np.outer(objective.rows(there), _STEPS)
     return float(_STEPS[smoothed_max(objective.weights @ (1 / rows), sharpness).argmin()])
-
-
-@dataclass(frozen=True, eq=False)
-class _Table:
-    """One dense policy, as the passes see it in a complete model."""
-
-    policy: Floats
-
-    def __len__(self) -> int:
-        return 1
-
-    def at(self, step: int, layer: Layer) -> Floats:
-        return self.policy[step].reshape(len(layer.state), 1)

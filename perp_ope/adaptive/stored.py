@@ -1,9 +1,10 @@
-"""Arrays and counts as strict JSON that reads back bit for bit."""
+"""Arrays, counts, proposals and standings as strict JSON that reads back bit for bit."""
 
 from typing import Any
 
 import numpy as np
 
+from perp_ope.adaptive.strategy import Proposal, Standing
 from perp_ope.mdp.arrays import Floats
 from perp_ope.mdp.counts import Counts, Shape
 
@@ -35,3 +36,37 @@ def load_counts(shape: Shape, state: dict[str, list[Any]]) -> Counts:
     )
     low, high = load_array(state["reward_min"], np.inf), load_array(state["reward_max"], -np.inf)
     return Counts.of(shape, step, where, action, after, count, earned, squares, low, high)
+
+
+def dump_proposal(proposal: Proposal | None) -> dict[str, Any] | None:
+    """Null for none."""
+    return proposal and {"policy": proposal.policy.tolist(), "episodes": proposal.episodes}
+
+
+def load_proposal(state: dict[str, Any] | None) -> Proposal | None:
+    """The inverse of `dump_proposal`."""
+    return None if state is None else Proposal(load_array(state["policy"]), state["episodes"])
+
+
+def dump_standing(standing: Standing) -> dict[str, Any]:
+    """Every field by name."""
+    return {
+        "best": standing.best,
+        "contenders": standing.contenders.tolist(),
+        "finished": bool(standing.finished),
+        "regret_bound": standing.regret_bound,
+        "difference": dump_array(standing.difference),
+        "radius": dump_array(standing.radius),
+    }
+
+
+def load_standing(state: dict[str, Any]) -> Standing:
+    """The inverse of `dump_standing`."""
+    return Standing(
+        best=state["best"],
+        contenders=np.array(state["contenders"], dtype=bool),
+        finished=state["finished"],
+        regret_bound=state["regret_bound"],
+        difference=load_array(state["difference"]),
+        radius=load_array(state["radius"]),
+    )

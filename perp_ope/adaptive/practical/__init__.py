@@ -1,0 +1,1 @@
+"""The default experiment: one pooled model, variance-aware bounds and one design a round."""
