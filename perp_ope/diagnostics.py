@@ -1,5 +1,6 @@
 """The tests on the data, put in words. `evaluate` and `Experiment` share them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from operator import add
@@ -10,6 +11,7 @@ from perp_ope.estimate.checks.actions import Played, Propensities
 from perp_ope.estimate.checks.agreement import between_logs, between_steps, period_length
 from perp_ope.estimate.checks.finding import Finding, Gap, Place, judge
 from perp_ope.estimate.checks.markov import Coding, Memory
+from perp_ope.estimate.checks.pieces import in_pieces
 from perp_ope.estimate.checks.tally import Collector, Tally
 from perp_ope.mdp.counts import Counts
 from perp_ope.mdp.episodes import Episodes, EpisodeSource, Sample
@@ -19,6 +21,8 @@ FALSE_ALARMS = 0.02
 """The chance, at most, that `check_sample` warns of anything on logs that have no fault."""
 
 _TESTS = 4
+_CACHED_ROWS = 100_000
+"""Rows at a time, so that the work on them stays in the processor's cache."""
 _LOGS = ("the logging log", "the reference log")
 _MISMATCH = {
     "reference_mismatch": (
@@ -187,8 +191,9 @@ def _read(sample: Sample) -> tuple[Memory | None, Propensities | None]:
 
 
 def _partition(coding: Coding, weighted: bool, batches: Iterator[Episodes]) -> tuple[Tally, Tally]:
-    rewards, weights = Collector(), Collector()
-    for batch in batches:
+    cells = math.prod(coding.shape)
+    rewards, weights = Collector(2 * cells, coding.per_cell), Collector(cells)
+    for batch in in_pieces(batches, _CACHED_ROWS):
         if coding.shape.horizon > 1:
             rewards.add(*coding.rows(batch))
         if weighted:

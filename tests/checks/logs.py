@@ -1,4 +1,4 @@
-"""Logs that are hard on a test, and a source of several partitions."""
+"""A source of several partitions."""
 
 import pickle
 from dataclasses import dataclass

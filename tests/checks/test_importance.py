@@ -169,15 +169,30 @@ def resampled(logs, rng):
     return [replace(take(log, index.ravel()), cluster=renamed) for log, index in pairs]
 
 
-@pytest.mark.parametrize(("variant", "stated"), CASES, ids=str)
+@pytest.mark.parametrize(("variant", "stated"), CASES[:-1], ids=str)
+def test_standard_errors_match_the_effect_of_adding_each_episode(variant, stated):
+    world, kinds, copies = World(variant), 20, 40
+    few = world.logs(kinds)
+    many = np.tile(np.arange(kinds), copies)
+    logs = [take(log, many) for log in few]
+    found, variance = run(world, logs, stated, ALL[:2]), 0
+    for which, log in enumerate(few):
+        for episode in range(kinds):
+            more = [*logs[:which], take(log, np.append(many, episode)), *logs[which + 1 :]]
+            variance += copies * (points(run(world, more, stated, ALL[:2])) - points(found)) ** 2
+    assert errors(found) == pytest.approx(np.sqrt(variance), rel=0.03)
+
+
+@pytest.mark.parametrize(("variant", "stated"), [CASES[i] for i in (2, 4, 6, 7)], ids=str)
 def test_standard_errors_match_a_bootstrap(variant, stated):
     world = World(variant)
-    logs = world.logs(1500)
+    logs = world.logs(1000)
     plain = errors(run(world, logs, stated))
-    drawn = [points(run(world, resampled(logs, world.rng), stated)) for _ in range(100)]
+    drawn = [points(run(world, resampled(logs, world.rng), stated)) for _ in range(60)]
     ratios = plain / np.std(drawn, axis=0)
-    assert ratios == pytest.approx(1, abs=0.28)
-    assert ratios.mean() == pytest.approx(1, abs=0.13)
+    # Sixty draws give a spread to within 9%. The test above is the precise one.
+    assert 1 / ratios == pytest.approx(1, abs=4 * 0.09)
+    assert ratios.mean() == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("stated", [True, False])

@@ -40,12 +40,13 @@ class Played:
     def families(self) -> Iterator[Family]:
         """Each action's frequency against its probability, in each state and over all of them."""
         log, actions = self.counts, self.mixtures.shape[1]
-        log = log.select((self.mixtures.max(axis=1) < 1)[self.choice[log.step, log.state]])
+        random = np.count_nonzero(self.mixtures, axis=1) > 1
+        log = log.select(random[self.choice[log.step, log.state]])
         places, index = distinct(log.step * np.int64(log.shape.states) + log.state)
         stated = csr_array(self.mixtures)[self.choice.ravel()[places]].tocoo()
         if not stated.nnz:
             return
-        place, action, chance = stated.row, stated.col, stated.data
+        place, action, chance = stated.row, stated.col, np.minimum(stated.data, 1.0)
         visits = total(index, log.count, len(places))
         taken = csr_array((log.count, (index, log.action)), stated.shape)[place, action]
         expected = visits[place] * chance

@@ -76,8 +76,8 @@ def compare(split: Split, at: Located, rewards: Tally) -> Iterator[Family]:
     """Compare the groups' rewards, their chances of ending, and their next states.
 
     Where a cell holds several steps, one row's outcome decides whether the next row is in it too.
-    That biases each gap by about one row. So only cells with many rows count there, and their
-    gaps are not added up.
+    That biases each gap by about one row. So only cells with many rows count there, their gaps are
+    not added up, and their squares are given some `_slack`.
     """
     pairs = _Pairs.of(at, rewards.count, np.ones(len(at.cell), dtype=bool))
     shared = (np.bincount(pairs.cell) > 1) & (pairs.whole >= (2 if split.by_step else _POOLED_ROWS))
@@ -85,10 +85,15 @@ def compare(split: Split, at: Located, rewards: Tally) -> Iterator[Family]:
     at, rewards = Located(*(column[keep] for column in at)), rewards.select(keep)
 
     yield from _means(split, at, rewards, "reward")
-    ended = (at.after == ENDED).astype(np.float64)
-    ends = rewards.count * ended
-    yield from _means(split, at, Tally(at.cell, rewards.count, ends, ends, ended, ended), "end")
+    if (ended := (at.after == ENDED).astype(np.float64)).any():
+        ends = rewards.count * ended
+        yield from _means(split, at, Tally(at.cell, rewards.count, ends, ends, ended, ended), "end")
     yield from _next_states(split, at, rewards.count)
+
+
+def _slack(split: Split, rows: Floats) -> Floats | float:
+    """What to multiply a cell's squared gaps by, where one episode may hold H of its rows."""
+    return 1.0 if split.by_step else rows / (rows + split.shape.horizon)
 
 
 def _counted(after: Ints, outcome: Outcome) -> Flags:
@@ -242,7 +247,7 @@ def _means(split: Split, at: Located, values: Tally, outcome: Outcome) -> Iterat
             for i in largest(surprise)
         ],
         spread(
-            ratio(groups.by_cell(groups.weight * excess**2), scatter),
+            ratio(groups.by_cell(groups.weight * excess**2), scatter) * _slack(split, cells.count),
             trace * correction,
             2 * square * correction**2 + fourth * np.maximum(kurtosis, 1.0),
         ),
@@ -294,7 +299,11 @@ def _next_states(split: Split, at: Located, count: Floats) -> Iterator[Family]:
             gap(pair[[i]], int(keys[i] % labels), seen[i] - expected[i], surprise[i], tried)
             for i in largest(surprise)
         ],
-        spread(form * whole, trace * correction, 2 * square * correction**2 + fourth * whole),
+        spread(
+            form * whole * _slack(split, whole),
+            trace * correction,
+            2 * square * correction**2 + fourth * whole,
+        ),
     )
     if not split.by_step:
         return

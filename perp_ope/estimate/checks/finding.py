@@ -97,7 +97,7 @@ def spread(statistic: Floats, mean: Floats, variance: Floats) -> float:
     rests on rare outcomes. Each is then capped, and the sum is allowed one more degree of freedom,
     since such a form has a longer tail than its moments show.
     """
-    scale = ratio(2 * mean, variance)
+    scale = ratio(2 * np.maximum(mean, 0.0), np.maximum(variance, 0.0))
     freedom = scale * mean
     capped = np.minimum(scale * statistic, freedom + 4 * np.sqrt(2 * freedom) + 6)
     return float(chdtrc(freedom.sum() + 1, max(capped.sum(), 0.0)))

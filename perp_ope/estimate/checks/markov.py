@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from perp_ope.estimate.checks.compare import Located, cell_of, compare
+from perp_ope.estimate.checks.compare import UNSEEN, Located, cell_of, compare
 from perp_ope.estimate.checks.finding import Family
 from perp_ope.estimate.checks.tally import Tally
 from perp_ope.mdp.arrays import Floats, Ints, total
@@ -16,7 +16,9 @@ from perp_ope.mdp.episodes import Episodes
 
 _STORED_ENTRIES = 100_000
 """The most entries of a memory that is saved, and kept up for as long as an experiment runs."""
-_ENTRIES = 600_000
+_ENTRIES = 400_000
+_EXACT_ROWS = 250_000
+"""Up to this many rows, the rows themselves bound the size."""
 _SMALLEST_CELL = 16
 """Entries for two classes each of past, past reward and future, and for the two kinds of end."""
 
@@ -29,8 +31,9 @@ class Coding:
     """
 
     shape: Shape
-    pasts: int
-    """How many classes of previous state and action there are."""
+    past_states: int
+    """How many classes of previous state there are."""
+    past_actions: int
     futures: int
     """How many classes of next state."""
     watched: int
@@ -47,14 +50,16 @@ class Coding:
         watched = min(max(entries // (_SMALLEST_CELL * horizon * actions), 1), states)
         room = entries // (2 * horizon * watched * actions)
         futures = min(max(math.isqrt(room) - 2, 2), states)
-        pasts = min(max(room // (futures + 2), 2), states * actions)
-        return cls(shape, pasts, futures, watched, np.arange(states), np.arange(actions))
+        pasts = max(room // (futures + 2), 2)
+        past_states = min(pasts // min(math.isqrt(pasts), actions), states)
+        classes = past_states, min(pasts // past_states, actions), futures
+        return cls(shape, *classes, watched, np.arange(states), np.arange(actions))
 
     @classmethod
     def suited_to(cls, counts: Counts) -> "Coding":
         """For logs whose counts are known. It does not depend on how they are labelled."""
         shape, rows = counts.shape, counts.count.sum()
-        coding = cls.within(shape, 2**61 if rows <= _ENTRIES else _ENTRIES)
+        coding = cls.within(shape, 2**61 if rows <= _EXACT_ROWS else _ENTRIES)
         coding = replace(coding, pivot=float(f"{counts.reward_sum.sum() / rows:.9g}"))
         if coding.exact:
             return coding
@@ -73,6 +78,16 @@ class Coding:
         _, states, actions = self.shape
         return (self.pasts, self.futures, self.watched) == (states * actions, states, states)
 
+    @property
+    def pasts(self) -> int:
+        """How many classes of previous state and action there are."""
+        return self.past_states * self.past_actions
+
+    @property
+    def per_cell(self) -> int:
+        """How many keys each cell has."""
+        return 2 * self.pasts * (self.futures + 2)
+
     def keys(self, batch: Episodes) -> Ints:
         """For each row: cell, past, whether the past reward was high, and future. Or −1."""
         shape, width = self.shape, self.futures + 2
@@ -80,15 +95,15 @@ class Coding:
         if batch.reference.any():
             layer = layer + np.repeat(batch.reference * np.int32(shape.horizon), batch.lengths)
         key = cell_of(shape, layer, batch.state, batch.action)
-        key *= 2 * self.pasts * width
-        past = self.state_rank[batch.state[:-1]] * shape.actions
-        past += self.action_rank[batch.action[:-1]]
-        past %= self.pasts
-        past *= 2 * width
-        past += (batch.reward[:-1] > self.pivot) * np.int32(width)
+        key *= self.per_cell
+        past = (self.state_rank % self.past_states * self.past_actions).take(batch.state[:-1])
+        past += (self.action_rank % self.past_actions).take(batch.action[:-1])
+        past *= 2
+        past += batch.reward[:-1] > self.pivot
+        past *= width
         past[batch.offsets[1:-1] - 1] = 0
         key[1:] += past
-        key += np.append(self.state_rank % self.futures + 2, [0, 1])[batch.next_state]
+        key += np.append(self.state_rank % self.futures + 2, [0, 1]).take(batch.next_state)
         if self.watched < shape.states:
             key[self.state_rank[batch.state] >= self.watched] = -1
         return key
@@ -122,7 +137,7 @@ class Memory:
         coding = self.coding
         return {
             "shape": list(coding.shape),
-            "classes": [coding.pasts, coding.futures, coding.watched],
+            "classes": [coding.past_states, coding.past_actions, coding.futures, coding.watched],
             "tally": [column.tolist() for column in vars(self.tally).values()],
         }
 
@@ -130,10 +145,10 @@ class Memory:
     def from_state(cls, state: Mapping[str, Any]) -> "Memory":
         """What `state` gave."""
         shape, (key, *sums) = Shape(*state["shape"]), state["tally"]
-        pasts, futures, watched = state["classes"]
+        past_states, past_actions, futures, watched = state["classes"]
         ranks = np.arange(shape.states), np.arange(shape.actions)
         tally = Tally(np.array(key, dtype=np.int64), *np.array(sums, dtype=np.float64))
-        return cls(Coding(shape, pasts, futures, watched, *ranks), tally)
+        return cls(Coding(shape, past_states, past_actions, futures, watched, *ranks), tally)
 
     def families(self) -> Iterator[Family]:
         """The comparisons by previous state and action, and by previous reward."""
@@ -157,7 +172,11 @@ class _Before:
     def decode(self, key: Ints) -> Located:
         rest, future = np.divmod(key, self.coding.futures + 2)
         cell, past = np.divmod(rest, 2 * self.coding.pasts)
-        return Located(cell, past // 2 if self.name == "past" else past % 2, future + CUT_OFF)
+        horizon, states, actions = self.shape
+        after = np.where(
+            cell // (states * actions) % horizon == horizon - 1, UNSEEN, future + CUT_OFF
+        )
+        return Located(cell, past // 2 if self.name == "past" else past % 2, after)
 
 
 def _rank(traffic: Floats) -> Ints:

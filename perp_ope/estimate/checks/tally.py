@@ -6,6 +6,7 @@ import numpy as np
 
 from perp_ope.mdp.arrays import Flags, Floats, Ints, group, total
 
+_SLOTS = 1_000_000
 _ROWS_AT_ONCE = 2_000_000
 
 
@@ -34,8 +35,8 @@ class Tally:
         )
 
     def __add__(self, other: "Tally") -> "Tally":
-        if not len(self.key):
-            return other
+        if not (len(self.key) and len(other.key)):
+            return self if len(self.key) else other
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         both = Tally(*map(np.concatenate, pairs))
         return both.merged(both.key)[0]
@@ -54,26 +55,53 @@ class Tally:
 
 
 class Collector:
-    """Makes a `Tally` of any number of rows. Small batches wait, since each merge has its cost."""
+    """Makes a `Tally` of any number of rows, whose keys lie in `cells` runs of `per_cell` keys.
 
-    def __init__(self) -> None:
-        self._tally = Tally.of(np.zeros(0, dtype=np.int64), np.zeros(0))
+    Where keys are few, each has a slot. Squares and extremes are then right only for whole cells,
+    which spares most of the cache misses. Else batches wait, since each merge has its cost.
+    """
+
+    def __init__(self, cells: int, per_cell: int = 1) -> None:
+        cells = cells if cells * per_cell <= _SLOTS else 0
+        self._per_cell = per_cell
+        self._count, self._sum = np.zeros((2, cells * per_cell))
+        self._squares = np.zeros(cells)
+        self._low, self._high = np.full(cells, np.inf), np.full(cells, -np.inf)
+        self._merged = Tally.of(np.zeros(0, dtype=np.int64), np.zeros(0))
         self._waiting: list[tuple[Ints, Floats]] = []
         self._rows = 0
 
     def add(self, key: Ints, value: Floats) -> None:
         """Take some rows."""
-        self._waiting.append((key, value))
-        self._rows += len(key)
-        if self._rows >= _ROWS_AT_ONCE:
-            self.result()
+        if not len(self._count):
+            self._waiting.append((key, value))
+            self._rows += len(key)
+            if self._rows >= _ROWS_AT_ONCE:
+                self._merge()
+            return
+        cell = key // self._per_cell
+        np.add.at(self._count, key, 1.0)
+        np.add.at(self._sum, key, value)
+        np.add.at(self._squares, cell, value * value)
+        np.minimum.at(self._low, cell, value)
+        np.maximum.at(self._high, cell, value)
 
     def result(self) -> Tally:
         """All the rows so far."""
+        if not len(self._count):
+            self._merge()
+            return self._merged
+        key = np.flatnonzero(self._count)
+        cell = key // self._per_cell
+        squares = self._squares[cell] * (np.diff(cell, prepend=-1) > 0)
+        return Tally(
+            key, self._count[key], self._sum[key], squares, self._low[cell], self._high[cell]
+        )
+
+    def _merge(self) -> None:
         if self._waiting:
-            self._tally += Tally.of(*map(np.concatenate, zip(*self._waiting, strict=True)))
+            self._merged += Tally.of(*map(np.concatenate, zip(*self._waiting, strict=True)))
             self._waiting, self._rows = [], 0
-        return self._tally
 
 
 def distinct(key: Ints) -> tuple[Ints, Ints]:

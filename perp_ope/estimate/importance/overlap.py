@@ -1,14 +1,15 @@
 """Where a policy plays what the logging policy never does."""
 
+import math
 from collections.abc import Iterator
 from functools import partial, reduce
 from operator import add
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from perp_ope.estimate.checks.actions import Propensities
 from perp_ope.estimate.checks.tally import Collector, Tally
+from perp_ope.estimate.importance.frequencies import Frequencies
 from perp_ope.estimate.importance.weights import Weights
 from perp_ope.mdp.arrays import Flags, Floats, total
 from perp_ope.mdp.counts import Shape
@@ -28,39 +29,27 @@ def uncovered(source: EpisodeSource, weights: Weights) -> Floats | None:
     propensities, an action that a state does not show counts only if the others leave it no
     probability there, or if the whole log never shows it.
     """
-    log, (choice, mixtures) = weights.log, vars(weights.policies).values()
-    horizon, states, actions = log.shape
-    visited = total(log.step * np.int64(states) + log.state, log.count, horizon * states)
-    visited = visited.reshape(horizon, states)
+    log, choice, mixtures = weights.log, weights.policies.choice, weights.policies.mixtures
+    horizon, states, actions = shape = log.shape
+    cells = weights.estimated or Frequencies.of(log)
+    visited = total(cells.keys // actions, cells.rows, horizon * states).reshape(horizon, states)
     closed = visited > 0
-    if weights.estimated is None and not _all_seen(weights):
-        closed &= _no_room(source, log.shape, visited)
-    never = total(log.action, log.count, mixtures.shape[1]) == 0
-    nowhere = mixtures @ never
+    if weights.estimated is None and len(cells.keys) < len(cells.visits) * actions:
+        closed &= _no_room(source, shape, visited)
+    nowhere = mixtures @ (total(log.action, log.count, mixtures.shape[1]) == 0)
     nowhere[NO_RULE] = 1.0
 
     chance = nowhere[choice]
-    for step in range(horizon):
-        entries = log.at(step)
-        state, action = np.divmod(
-            np.unique(entries.state * np.int64(actions) + entries.action), actions
-        )
-        by_state = csr_array(
-            (np.ones(len(state)), (state, np.arange(len(state)))), (states, len(state))
-        )
-        shown = by_state @ mixtures[choice[step, state], action[:, None]]
-        chance[step, closed[step]] = 1 - shown[closed[step]]
+    steps = np.searchsorted(cells.keys, np.arange(1, horizon) * states * actions)
+    for step, keys in enumerate(np.split(cells.keys % (states * actions), steps)):
+        state, action = np.divmod(keys[closed[step, keys // actions]], actions)
+        first = np.flatnonzero(np.diff(state, prepend=-1))
+        shown = np.add.reduceat(mixtures[choice[step, state], action[:, None]], first)
+        chance[step, state[first]] = 1 - shown
     chance[(chance < _ROUNDING) | (visited == 0)[:, :, None]] = 0.0
     if weights.as_logged is not None:
         chance[weights.as_logged] = 0.0
     return chance if chance.any() else None
-
-
-def _all_seen(weights: Weights) -> bool:
-    """Whether every state that occurs at a step shows every action there."""
-    _, states, actions = weights.log.shape
-    cells = weights.log.keys // (states + 2)
-    return len(np.unique(cells)) == len(np.unique(cells // actions)) * actions
 
 
 def _no_room(source: EpisodeSource, shape: Shape, visited: Floats) -> Flags:
@@ -72,7 +61,7 @@ def _no_room(source: EpisodeSource, shape: Shape, visited: Floats) -> Flags:
 
 
 def _partition(shape: Shape, batches: Iterator[Episodes]) -> Tally:
-    cells = Collector()
+    cells = Collector(math.prod(shape))
     for batch in batches:
         cells.add(*Propensities.rows(shape, batch))
     return cells.result()

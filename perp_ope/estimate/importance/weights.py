@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from perp_ope.estimate.checks.pieces import in_pieces
 from perp_ope.estimate.importance.frequencies import Frequencies
 from perp_ope.estimate.observed import Observation
 from perp_ope.mdp.arrays import Flags, Floats, Ints, group
@@ -82,7 +83,4 @@ class Weights:
 
     def parts(self, batches: Iterable[Episodes]) -> Iterator[Episodes]:
         """The same episodes, in parts small enough to keep a figure for each row and policy."""
-        for batch in batches:
-            marks = batch.offsets[:-1] // max(_FIGURES_AT_ONCE // len(self.policies), 1)
-            edges = [0, *(np.flatnonzero(np.diff(marks)) + 1), len(batch)]
-            yield from map(batch.part, edges[:-1], edges[1:])
+        return in_pieces(batches, _FIGURES_AT_ONCE // len(self.policies))
