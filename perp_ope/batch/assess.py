@@ -150,7 +150,7 @@ def _weigh(
     run: Run, reference: int | None, options: Options, bounds: ReturnBounds, asked: bool | None
 ) -> dict[str, Weighted]:
     """The importance-sampling estimates that are required, asked for, or cheap."""
-    sample, policies = run.sample, run.candidates.policies
+    sample, policies, borrowed = run.sample, run.candidates.policies, run.candidates.borrowed
     if asked is None:
         asked = sample.logging.count.sum() * len(policies) <= _CHEAP
 
@@ -163,6 +163,7 @@ def _weigh(
             stationary=options.stationary,
             discount=options.discount,
             bounds=bounds,
+            borrowed=None if borrowed is None else borrowed[:, :, :-1],
         )
 
     if options.estimator in WEIGHTED:

@@ -121,6 +121,7 @@ def evaluate(
             read.sample.logging.shape.horizon,
             reference=reference,
             first_step=read.first_step,
+            occurs=read.sample.pooled.visits > 0,
             limits=limits,
         )
         return assess(read, stated, reading, options, cross_check=cross_checks, settings=settings)

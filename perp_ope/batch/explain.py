@@ -6,7 +6,6 @@ from perp_ope.batch.result import Cell, Coverage, Explanation, Source
 from perp_ope.data.labels import Space
 from perp_ope.estimate.attribution import THIN
 from perp_ope.estimate.direct import Analysis
-from perp_ope.mdp.arrays import total
 from perp_ope.mdp.counts import Counts
 from perp_ope.mdp.model import OTHER
 
@@ -47,13 +46,11 @@ def explain(analysis: Analysis, column: int, space: Space, *, stationary: bool) 
 
 def coverage(analysis: Analysis, counts: Counts, space: Space) -> Coverage:
     """How many rows stand behind each step of the busiest states."""
-    horizon, states, _ = counts.shape
-    place = counts.state * np.int64(horizon) + counts.step
-    rows = total(place, counts.count, states * horizon).reshape(states, horizon)
+    rows = counts.visits.T
     shown = np.sort(np.argsort(-rows.sum(axis=1), kind="stable")[:_MAPPED_STATES])
     return Coverage(
         states=tuple(space.describe(int(state)) for state in shown),
-        total_states=states,
+        total_states=len(rows),
         rows=tuple(tuple(map(round, row)) for row in rows[shown].tolist()),
         thinnest=tuple(
             tuple(None if fewest == np.inf else round(fewest) for fewest in row)

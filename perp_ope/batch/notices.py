@@ -143,8 +143,9 @@ def weights(checks: Sequence[CrossCheck], *, estimated: bool) -> Iterator[Notice
         yield Notice(
             "weights_collapsed",
             f"The importance-sampling estimate is unusable for {details}{_more(collapsed)}: too "
-            "few logged episodes follow the policy or the reference, so there is no interval and "
-            "no verdict. Use the default estimator, or a shorter horizon.",
+            "few logged episodes follow the policy or the reference, or the propensities are "
+            "wrong, so there is no interval and no verdict. Use the default estimator, or a "
+            "shorter horizon.",
         )
 
 

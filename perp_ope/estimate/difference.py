@@ -80,9 +80,7 @@ class Run:
         if self.observation is None:
             reference = self.candidates.policies.select([-1])
             return np.array([traffic.mass[:, 0] for traffic in forward(self.model, reference)])
-        log, (horizon, states, _) = self.sample.baseline, self.model.shape
-        seen = total(log.step * np.int64(states) + log.state, log.count, horizon * states)
-        return seen.reshape(horizon, states) * self.observation.weight[:, None]
+        return self.sample.baseline.visits * self.observation.weight[:, None]
 
     @property
     def departure(self) -> Departure | None:

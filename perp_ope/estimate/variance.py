@@ -1,8 +1,8 @@
 """The covariance of the estimates, from the rows' influence."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain
 from operator import add
 
@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from perp_ope.estimate.influence import Influence, Terms
 from perp_ope.estimate.units import Squares, sum_squares
 from perp_ope.mdp.arrays import Flags, Floats, Ints, ratio, total
-from perp_ope.mdp.counts import Shape
+from perp_ope.mdp.counts import Counts, Shape
 from perp_ope.mdp.episodes import Episodes
 
 _TABLE_KEPT = 40_000_000
@@ -27,24 +27,32 @@ def covariance(influence: Influence) -> Squares:
     has_rows = {False: sample.logging_rows}
     if sample.reference is not None:
         has_rows[True] = sample.reference_rows
-    parts = [_markov(influence, log) for log, rows in has_rows.items() if not rows]
+    width = influence.parts.shape[1]
+    parts = [
+        markov_squares(
+            influence.log(log), partial(influence.terms, reference=log), width, reference=log
+        )
+        for log, rows in has_rows.items()
+        if not rows
+    ]
     if sample.source is not None:
         by_episode = _ByEpisode.of(influence, [log for log, rows in has_rows.items() if rows])
-        parts.append(sum_squares(sample.source, by_episode, influence.parts.shape[1]))
+        parts.append(sum_squares(sample.source, by_episode, width))
     return reduce(add, parts)
 
 
-def _markov(influence: Influence, reference: bool) -> Squares:
+def markov_squares(
+    log: Counts, terms: Callable[[int], Terms], width: int, *, reference: bool
+) -> Squares:
     """Σ z zᵀ over episodes, as it would be if the log were a Markov chain with these counts.
 
     With G_h(s) the mean influence of the rest of an episode, z is G_0(s_0) plus the increments
     f + G_{h+1}(s') − G_h(s), which are then uncorrelated.
     """
-    log = influence.log(reference)
-    states, width = log.shape.states, influence.parts.shape[1]
+    states = log.shape.states
     gram, rest = np.zeros((width, width)), np.zeros((states, width))
     for step in reversed(range(log.shape.horizon)):
-        entries, (fixed, slope, cell) = log.at(step), influence.terms(step, reference)
+        entries, (fixed, slope, cell) = log.at(step), terms(step)
         mean = entries.reward_sum / entries.count
         fixed += mean[:, None] * slope[cell]
         followed = entries.next_state >= 0

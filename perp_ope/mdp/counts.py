@@ -148,6 +148,13 @@ class Counts:
         return total(first.state, first.count, self.shape.states)
 
     @property
+    def visits(self) -> Floats:
+        """How many rows each step and state has: [H, S]."""
+        horizon, states, _ = self.shape
+        rows = total(self.step * np.int64(states) + self.state, self.count, horizon * states)
+        return rows.reshape(horizon, states)
+
+    @property
     def episodes(self) -> int:
         """How many episodes began."""
         return round(float(self.at(0).count.sum()))

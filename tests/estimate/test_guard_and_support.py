@@ -92,3 +92,54 @@ def test_the_parts_of_a_difference_are_where_it_departs():
     assert attribution.origins(2) == [(1, 0, 0.25)]
     assert attribution.noise(2)[0][:4] == (1, 0, 1, 5)
     assert attribution.thinnest.tolist() == [[10], [5]]
+
+
+def widened(sample, tables, method, **options):
+    """For policies given as tables, of which the first is the reference; rewards in [−1, 2]."""
+    policies = Policies.of(np.array(tables, dtype=float)[:, :, None])
+    candidates = Candidates.named(policies, np.zeros((2, 0, len(tables)), dtype=int), 0)
+    bounds = ReturnBounds.of(2, (-1, 2), discount=options.get("discount", 1.0))
+    return analyse(Run.of(sample, candidates, method, **options), bounds)
+
+
+def test_leaving_the_references_unsupported_cell_widens_the_other_way():
+    # The randomised log lacks action 2, which the reference plays half the time at the last step.
+    sample = Sample(log([10, 10, 0], [10, 10, 0]), log([40, 0, 0], [20, 0, 20]))
+    tables = [[[1, 0, 0], [0.5, 0, 0.5]], [[1, 0, 0], [0, 1, 0]]]
+    paper = widened(sample, tables, "paper").estimate
+    assert (paper.below[1], paper.above[1]) == pytest.approx((0.5 * 2, 0.5 * 1))
+    model = widened(Sample(sample.logging), tables, "model").estimate
+    assert (model.below[1], model.above[1]) == pytest.approx((0.5 * 1.875, 0.5 * 1.125))
+    assert (model.below[-1], model.above[-1]) == pytest.approx((0.5 * 1.125, 0.5 * 1.875))
+
+
+def test_an_unsupported_cell_that_both_play_matters_only_if_they_differ_later():
+    shared = [0.6, 0, 0.4]
+    tables = [[shared, [1, 0, 0]], [shared, [0, 1, 0]], [[0, 0.6, 0.4], [1, 0, 0]]]
+    found = widened(Sample(log([10, 10, 0], [10, 10, 0])), tables, "model").estimate
+    # The later gain is put at 0.25, and could be anything from −3 to 3.
+    np.testing.assert_allclose(found.below[1:3], [0.4 * 3.25, 0], atol=1e-15)
+    np.testing.assert_allclose(found.above[1:3], [0.4 * 2.75, 0], atol=1e-15)
+    np.testing.assert_allclose(found.unsupported, 0.4)
+
+
+def test_a_cell_seen_only_at_the_last_step_has_a_reward_and_an_unknown_future():
+    sample = Sample(log([10, 0, 0], [5, 5, 0]), log([40, 0, 0], [40, 0, 0]))
+    tables = [[[1, 0, 0], [1, 0, 0]], [[0, 1, 0], [1, 0, 0]]]
+    found, _, support = widened(sample, tables, "difference", stationary=True, discount=0.5)
+    assert (found.point[1], found.below[1], found.above[1]) == pytest.approx((0.25, 0.5, 1))
+    assert support.gaps[1] == [(0, 0, 1, 1.0)]
+
+
+def test_gaps_are_ranked_by_traffic():
+    sample = Sample(log([10, 0, 0], [10, 0, 0]), log([40, 0, 0], [40, 0, 0]))
+    tables = [[[1, 0, 0], [1, 0, 0]], [[0.5, 0.125, 0.375], [0.5, 0.5, 0]]]
+    found, _, support = widened(sample, tables, "difference")
+    assert support.gaps[1] == [(0, 0, 2, 0.375), (1, 0, 1, 0.25), (0, 0, 1, 0.125)]
+    assert found.unsupported[1] == 0.75
+
+
+def test_stationary_shared_traffic_keeps_its_pseudo_outcome():
+    found = run([(0, 1)], method="model", stationary=True).estimate
+    own, shared, start = (1 / 15) ** 2 + (1 / 105) ** 2, (1 / 50) ** 2, (1 / 60) ** 2
+    assert found.guard[1, -1] == pytest.approx(own + shared + start)

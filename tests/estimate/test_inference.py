@@ -40,7 +40,24 @@ def test_a_pair_uses_the_covariance():
 
 
 def test_intervals_stop_at_what_is_possible():
-    assert infer([0.5], [[1.0]], possible=(10.0, 11.0)).value(0).interval == (10.0, 11.0)
+    found = infer([0.5], [[1.0]], possible=(10.0, 11.0))
+    assert (found.value(0).interval, found.pair(0, -1).interval) == ((10, 11), (-1, 1))
+
+
+@pytest.mark.parametrize(("widening", "verdict"), [(2.6, "undecided"), (2.7, "unsupported")])
+def test_unsupported_is_a_widening_wider_than_the_sampling_interval(widening, verdict):
+    assert infer([0.0], [[4.0]], widening=[widening]).verdict(0) == verdict
+
+
+def test_the_guard_loosens_the_correlation_between_policies():
+    found = infer(np.zeros(5), np.full((5, 5), 2.0), guard=2.0)
+    assert found.simultaneous(0)[1] == pytest.approx(2 * 2.51, abs=0.06)
+
+
+def test_with_too_many_rivals_to_simulate_the_bound_is_bonferronis(monkeypatch):
+    monkeypatch.setattr("perp_ope.estimate.inference._SIMULATED_FIGURES", 0)
+    regret = infer(np.zeros(4), 4 * np.eye(4)).choice.regret_bound
+    assert regret == pytest.approx(2 * stats.norm.isf(0.05 / 4))
 
 
 @pytest.mark.parametrize(

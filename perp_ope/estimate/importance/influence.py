@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,7 +19,7 @@ from perp_ope.estimate.importance.weights import Weights
 from perp_ope.estimate.influence import Terms
 from perp_ope.estimate.observed import Observation
 from perp_ope.estimate.units import Squares, sum_squares
-from perp_ope.estimate.variance import _markov
+from perp_ope.estimate.variance import markov_squares
 from perp_ope.mdp.arrays import Flags, Floats, Ints
 from perp_ope.mdp.counts import CUT_OFF, ENDED, Counts
 from perp_ope.mdp.episodes import Episodes, EpisodeSource, Sample
@@ -136,10 +135,7 @@ def covariance(
     squares = replace(found[0], gram=np.sum([fold.gram for fold in found], axis=0))
     if isinstance(reference, Baseline) and reference.is_reference_log and not sample.reference_rows:
         terms = partial(_counted_terms, reference, effects, width)
-        stand_in: Any = SimpleNamespace(
-            log=lambda _: reference.log, terms=lambda h, _: terms(h), parts=np.zeros((1, width))
-        )
-        squares += _markov(stand_in, True)
+        squares += markov_squares(reference.log, terms, width, reference=True)
     return squares
 
 
