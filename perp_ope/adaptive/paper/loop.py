@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from perp_ope.adaptive.merging import distinct
+from perp_ope.adaptive.derived import distinct, return_bounds
 from perp_ope.adaptive.paper.cost import MOST_EPISODES, check_size, forecast
 from perp_ope.adaptive.paper.elimination import eliminate, opening
 from perp_ope.adaptive.paper.knowledge import Knowledge, outcomes_seen
@@ -42,14 +42,7 @@ class PaperStrategy:
         shape = problem.shape
         self._risk = problem.delta / 2  # The paper proves a risk of 2κ.
         self._unit = float(ReturnBounds.of(shape.horizon, problem.reward_range).span[-2])
-        self._span = float(
-            ReturnBounds.of(
-                shape.horizon,
-                problem.reward_range,
-                return_range=problem.return_range,
-                discount=problem.discount,
-            ).span[0]
-        )
+        self._span = float(return_bounds(problem).span[0])
         self._distinct, self._kind = distinct(problem)
         standing = opening(len(self._distinct), 0, self._span)
         if self._span <= problem.epsilon:

@@ -3,10 +3,17 @@
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from perp_ope.adaptive.paper.recursion import Recursion
-from perp_ope.adaptive.stored import dump_array, dump_counts, load_array, load_counts
+from perp_ope.adaptive.stored import (
+    dump_array,
+    dump_counts,
+    dump_proposal,
+    dump_standing,
+    load_array,
+    load_counts,
+    load_proposal,
+    load_standing,
+)
 from perp_ope.adaptive.strategy import Proposal, Standing
 from perp_ope.mdp.arrays import Floats
 from perp_ope.mdp.counts import Counts, Shape
@@ -58,43 +65,27 @@ class Progress:
 
 def dump(progress: Progress) -> dict[str, Any]:
     """As strict JSON."""
-    standing, batch = progress.standing, progress.batch
     return {
-        "standing": {
-            "best": standing.best,
-            "contenders": standing.contenders.tolist(),
-            "finished": standing.finished,
-            "regret_bound": standing.regret_bound,
-            "difference": dump_array(standing.difference),
-            "radius": dump_array(standing.radius),
-        },
+        "standing": dump_standing(progress.standing),
         "epoch": progress.epoch,
         "stage": progress.stage,
         "phase": _dump_phase(progress.phase),
         "history": dump_counts(progress.history),
         "fresh": dump_counts(progress.fresh),
-        "batch": batch and {"policy": dump_array(batch.policy), "episodes": batch.episodes},
+        "batch": dump_proposal(progress.batch),
     }
 
 
 def load(shape: Shape, state: dict[str, Any]) -> Progress:
     """From `dump`."""
-    standing, batch = state["standing"], state["batch"]
     return Progress(
-        standing=Standing(
-            best=standing["best"],
-            contenders=np.array(standing["contenders"], dtype=bool),
-            finished=standing["finished"],
-            regret_bound=standing["regret_bound"],
-            difference=load_array(standing["difference"]),
-            radius=load_array(standing["radius"]),
-        ),
+        standing=load_standing(state["standing"]),
         epoch=state["epoch"],
         stage=state["stage"],
         phase=_load_phase(state["phase"]),
         history=load_counts(shape, state["history"]),
         fresh=load_counts(shape, state["fresh"]),
-        batch=batch and Proposal(load_array(batch["policy"]), batch["episodes"]),
+        batch=load_proposal(state["batch"]),
     )
 
 
