@@ -51,16 +51,16 @@ def check_sample(
         not_markov(memory, space, stationary=stationary, level=level, logs=logs, units=clusters)
     ]
     if sample.reference is not None:
-        # Where the state hides something, the rows of one episode are alike too.
-        units = source if notices[0] and sample.logging_rows and sample.reference_rows else clusters
+        # Where the state hides something, one episode's rows are alike and steps cannot be pooled.
+        markov = notices[0] is None
         notices.append(
             logs_disagree(
                 sample.logging,
                 sample.reference,
                 space,
-                stationary=stationary,
+                stationary=stationary and markov,
                 level=level,
-                units=units,
+                units=clusters if markov else source,
             )
         )
         if reference is not None:
