@@ -1,0 +1,244 @@
+"""From whatever a caller gives as a table to tables that can be read."""
+
+import glob
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from perp_ope.data.labels import natural, nearest
+from perp_ope.data.options import Spelling
+from perp_ope.data.scratch import Scratch
+from perp_ope.data.tables.cells import coded
+from perp_ope.data.tables.files import open_file
+from perp_ope.data.tables.frames import from_arrow, from_pandas, from_records
+from perp_ope.data.tables.numerals import numbers
+from perp_ope.data.tables.table import Block, Chunk, Origin, Reading, Table
+from perp_ope.errors import InputError, LimitError, Notice
+from perp_ope.limits import Limits
+from perp_ope.mdp.arrays import Floats
+
+__all__ = ["NamedFile", "Source", "Spelling", "TextTable", "peek_columns", "read_table"]
+
+Source: TypeAlias = Any
+"""A path, folder, glob, `-`, open file, frame, Arrow table or list of dicts, or a list of those."""
+
+
+@dataclass(frozen=True)
+class NamedFile:
+    """One literal file. Messages call it `name`, and never show its path."""
+
+    path: Path
+    name: str
+    partition: Mapping[str, str] | None = None
+    """The `key=value` folders that it was found under."""
+
+
+def parts(source: Source, what: str, scratch: Scratch) -> Iterator[tuple[str, Any]]:
+    """Each single table in a source with its name. Whatever is on disk becomes a `NamedFile`."""
+    if isinstance(source, Iterator) and not hasattr(source, "read"):
+        source = list(source)
+    if isinstance(source, list | tuple) and source and not isinstance(source[0], Mapping):
+        for index, part in enumerate(source):
+            yield from parts(part, f"{what}[{index}]" if len(source) > 1 else what, scratch)
+    elif isinstance(source, str) and "://" in source:
+        yield source, source
+    elif isinstance(source, str | os.PathLike):
+        yield from ((file.name, file) for file in _files(os.fspath(source), scratch))
+    elif isinstance(source, NamedFile):
+        yield source.name, source
+    elif callable(getattr(type(source), "read", None)):
+        yield what, _kept(source, what, scratch)
+    else:
+        yield what, source
+
+
+def is_spark(part: object) -> bool:
+    """Whether this is a Spark DataFrame. Spark is not imported to find out."""
+    return hasattr(type(part), "mapInArrow")
+
+
+def open_table(name: str, part: Any, reading: Reading) -> Table | None:
+    """One of `parts` as a table, or None if it has not even a header."""
+    if isinstance(part, NamedFile):
+        return open_file(part.path, name, reading, part.partition)
+    if isinstance(part, str):
+        raise InputError(f"{name} is an address, and nothing is downloaded. Give a local file.")
+    if isinstance(part, list | tuple):
+        return from_records(part, name, reading) if part else None
+    if (pandas := sys.modules.get("pandas")) and isinstance(part, pandas.DataFrame):
+        return from_pandas(part, name, reading)
+    if is_spark(part):
+        part = part.toArrow()
+    elif hasattr(type(part), "collect_schema") and hasattr(type(part), "collect"):
+        part = part.collect()
+    if hasattr(part, "__arrow_c_stream__") or isinstance(part, Mapping):
+        try:
+            return from_arrow(pa.table(part), Origin(name), reading)
+        except (pa.ArrowException, TypeError, ValueError, OverflowError):
+            pass
+    raise InputError(
+        f"{name} is a {type(part).__name__} that is not a table. Give a path, a pandas or Polars "
+        "frame, an Arrow table or a list of dicts."
+    )
+
+
+class TextTable:
+    """A table that is small enough to hold whole. Several files are one table."""
+
+    def __init__(self, chunks: Sequence[Chunk], notices: Sequence[Notice]) -> None:
+        self._chunks, self.notices = chunks, tuple(notices)
+        self._starts = np.cumsum([0, *map(len, chunks)])
+        first = chunks[0]
+        self.columns = tuple(first.table.columns[column] for column in first.cells)
+        for chunk in chunks:
+            for one, other in ((first, chunk), (chunk, first)):
+                for column in one.cells:
+                    other.table.require(one.table.columns[column], "Give all the same columns.")
+
+    def find(self, name: str) -> str | None:
+        """The column of that name, whatever its case and spacing."""
+        table = self._chunks[0].table
+        return None if (index := table.find(name)) is None else table.columns[index]
+
+    def text(self, column: str) -> list[str]:
+        """A column as trimmed NFC text, with `""` for a blank."""
+        found = (coded(chunk, chunk.table.require(column, "")) for chunk in self._chunks)
+        return [text for part in found for text in np.array(part.labels, object)[part.codes]]
+
+    def numbers(self, column: str, blank: float | None = None) -> Floats:
+        """A column of finite numbers. A blank cell is `blank`, or an error without it."""
+        return np.concatenate(
+            [numbers(chunk, chunk.table.require(column, ""), blank) for chunk in self._chunks]
+        )
+
+    def where(self, row: int) -> str:
+        """Such as `policies.csv, line 7`."""
+        index = int(np.searchsorted(self._starts, row, side="right")) - 1
+        chunk = self._chunks[index]
+        return chunk.table.origin.at(chunk.lines[row - self._starts[index]])
+
+
+def read_table(
+    source: Source,
+    *,
+    spelling: Spelling = Spelling(),
+    limits: Limits = Limits(),
+    what: str = "policies",
+) -> TextTable:
+    """Read a whole table, apart from its unnamed columns. It must have rows."""
+    chunks: list[Chunk] = []
+    notices, names = [], []
+    with Scratch() as scratch:
+        for name, part in parts(source, what, scratch):
+            names.append(name)
+            if table := open_table(name, part, Reading(spelling, limits)):
+                named = [index for index, column in enumerate(table.columns) if _is_name(column)]
+                own = []
+                for block in table.blocks(named):
+                    own += filter(len, [block.parse()])
+                    check_rows(sum(map(len, chunks + own)), name, limits)
+                held = _Held(table, own)  # A pipe's copy is gone once this block ends.
+                chunks += held.chunks
+                notices += table.notices
+    if not chunks:
+        raise no_rows(names or [what])
+    return TextTable(chunks, notices)
+
+
+class _Held(Table):
+    """A table whose rows have all been read."""
+
+    def __init__(self, table: Table, chunks: Sequence[Chunk]) -> None:
+        super().__init__(table.origin, table.columns, table.reading)
+        self.delimiter = table.delimiter
+        self.chunks = [replace(chunk, table=self) for chunk in chunks]
+
+    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
+        """The rows as they were read."""
+        return (Block(partial(replace, chunk)) for chunk in self.chunks)
+
+
+def peek_columns(source: Source, *, spelling: Spelling = Spelling()) -> list[str]:
+    """The names in the first table's header."""
+    with Scratch() as scratch:
+        for name, part in parts(source, "the table", scratch):
+            if table := open_table(name, part, Reading(spelling, Limits())):
+                return list(filter(_is_name, table.columns))
+    return []
+
+
+def no_rows(names: Sequence[str]) -> InputError:
+    """The error for a source that is empty."""
+    return InputError(
+        f"{', '.join(names[:3])}: it is empty, with no rows. Give a table with a header and at "
+        "least one row."
+    )
+
+
+def check_rows(rows: int, name: str, limits: Limits) -> None:
+    """Refuse more rows than the limit."""
+    if limits.rows is not None and rows > limits.rows:
+        raise LimitError(
+            f"{name}: there are more than the limit of {limits.rows:,} rows. Reduce a log to "
+            "counts first, or raise the limit `rows`."
+        )
+
+
+def _is_name(column: str) -> bool:
+    """False for the index columns that pandas and R write."""
+    return bool(column) and not column.startswith(("Unnamed: ", "__index_level_"))
+
+
+def _files(given: str, scratch: Scratch) -> Iterator[NamedFile]:
+    if given == "-":
+        yield _kept(getattr(sys.stdin, "buffer", sys.stdin), "standard input", scratch)
+        return
+    path = Path(os.path.expanduser(given))
+    if "\n" in given or "\0" in given or len(given) > 4000 or not given:
+        raise InputError(f"{given[:40]!r} is not a path. Give a file's name, and not its text.")
+    if os.path.isdir(path):
+        inside = [file for file in path.rglob("*") if file.is_file()]
+        found = [
+            str(file)
+            for file in inside
+            if not any(part.startswith((".", "_")) for part in file.relative_to(path).parts)
+        ]
+    elif os.path.isfile(path):
+        yield NamedFile(path, given)
+        return
+    elif os.path.exists(path):
+        with path.open("rb") as pipe:
+            yield _kept(pipe, given, scratch)
+        return
+    else:
+        matches = glob.glob(str(path), recursive=True)
+        found = [name for name in matches if Path(name).is_file() and Path(name).name[0] != "_"]
+    if not found:
+        beside = os.listdir(path.parent) if os.path.isdir(path.parent) else []
+        close = nearest(path.name, [name for name in beside if name != path.name])
+        hint = f" The nearest name is {close[0]!r}." if close else ""
+        raise InputError(f"{given}: no such file was found. Check the path.{hint}")
+    for name in sorted(found, key=natural):
+        pairs = (folder.split("=", 1) for folder in Path(name).parts[:-1] if "=" in folder)
+        yield NamedFile(Path(name), name, {key: _partition_value(text) for key, text in pairs})
+
+
+def _partition_value(text: str) -> str:
+    return "" if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text)
+
+
+def _kept(stream: IO[Any], name: str, scratch: Scratch) -> NamedFile:
+    """A copy of what can be read only once."""
+    path = scratch.new_path()
+    with path.open("wb") as file:
+        while data := stream.read(1 << 20):
+            file.write(data.encode(errors="surrogateescape") if isinstance(data, str) else data)
+    return NamedFile(path, name)

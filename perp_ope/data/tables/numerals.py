@@ -1,0 +1,156 @@
+"""Cells as numbers, however people write them. One that could mean two things is refused."""
+
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from perp_ope.data.labels import is_number
+from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes
+from perp_ope.data.tables.table import Chunk, Table, shown
+from perp_ope.mdp.arrays import Floats
+
+LARGEST = 1e100
+"""Squares and their sums must stay finite."""
+_CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪₫฿₴₦₱]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|kr\.?|zł|Kč)"
+_DRESSED = re.compile(
+    rf"(?P<open>\()?(?P<before>[+-])? ?(?:{_CURRENCY} ?)?(?P<after>[+-])?"
+    r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<power>[eE][+-]?[0-9]{1,4})?"
+    rf" ?(?:(?P<percent>%)|{_CURRENCY})?(?P<behind>-)?(?(open)\))"
+)
+_TYPOGRAPHY = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_DIGITS = {
+    point: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{2,3}})*[{group}' ][0-9]{{3}})"
+        rf"(?:[{point}][0-9]*)?"
+    )
+    for point, group in (".,", ",.")
+}
+_THOUSANDS_OR_FRACTION = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+
+
+def numbers(chunk: Chunk, column: int, blank: float | None = None) -> Floats:
+    """A column's finite numbers. A blank cell is `blank`, or an error without it."""
+    values = plain_numbers(chunk, column)
+    if values is not None and (np.abs(values) <= LARGEST).all():
+        return values
+    if values is not None and not pa.types.is_string(chunk.cells[column].type):
+        missing = np.isnan(values)
+        if (wrong := (np.abs(values) > LARGEST) | (missing & (blank is None))).any():
+            row = wrong.argmax()
+            raise chunk.fault(row, column, _unusable("" if missing[row] else str(values[row])))
+        return np.where(missing, blank or 0.0, values)
+    found = coded(chunk, column)
+    parsed = np.empty(len(found.labels))
+    for code, text in enumerate(found.labels):
+        try:
+            parsed[code] = _number(text, chunk.table, column) if text or blank is None else blank
+        except ValueError as error:
+            raise chunk.fault(found.first_row(text), column, str(error)) from None
+    return parsed[found.codes]
+
+
+def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
+    """The cells as floats, if they are stored as numbers or written as a program writes them."""
+    cells = plain(chunk, column)
+    if pa.types.is_temporal(cells.type):
+        return None
+    try:
+        values: Floats = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    if not pa.types.is_string(cells.type) or chunk.table.reading.spelling.decimal == ".":
+        return values
+    if not (points := np.count_nonzero(text_bytes(cells)[0] == ord("."))):
+        return values
+    if chunk.table.reading.spelling.decimal == "," and chunk.table.delimiter not in (None, ","):
+        return None
+    for part in (cells[:100], cells):  # The first rows nearly always settle it.
+        points = np.count_nonzero(text_bytes(part)[0] == ord("."))
+        if points > (pc.sum(pc.match_substring_regex(part, _THOUSANDS_OR_FRACTION)).as_py() or 0):
+            return values
+    return None
+
+
+def readings(text: str) -> dict[str, float]:
+    """What a text is worth under each decimal mark with which it is a number."""
+    if text.lower() in TRUTH and text.isalpha():
+        return dict.fromkeys(".,", float(TRUTH[text.lower()]))
+    found = _DRESSED.fullmatch(text.translate(_TYPOGRAPHY))
+    if not found or not found["digits"].strip(".,"):
+        return {}
+    signs = [sign for sign in found.group("open", "before", "after", "behind") if sign]
+    if len(signs) > 1:
+        return {}
+    sign = "-" if signs and signs != ["+"] else ""
+    power = int((found["power"] or "e0")[1:]) - (2 if found["percent"] else 0)
+    return {
+        point: float(
+            f"{sign}{re.sub(f'[^0-9{point}]', '', found['digits']).replace(',', '.')}e{power}"
+        )
+        for point, pattern in _DIGITS.items()
+        if pattern.fullmatch(found["digits"])
+    }
+
+
+def _number(text: str, table: Table, column: int) -> float:
+    meanings = readings(text)
+    if not meanings or min(map(abs, meanings.values())) > LARGEST:
+        raise ValueError(_unusable(text))
+    if meanings.get(".", math.nan) == meanings.get(","):
+        return meanings["."]
+    marks = _decimal_marks(table, column)
+    if len(marks) > 1:
+        raise ValueError(
+            f"the column has both a decimal point, in {marks['.']}, and a decimal comma, in "
+            f"{marks[',']}. Write all its numbers one way."
+        )
+    if marks:
+        (point,) = marks
+        if point not in meanings:
+            raise ValueError(
+                f"{shown(text)} is not a number with the decimal mark {point!r}. Correct it, or "
+                "change --decimal."
+            )
+        return meanings[point]
+    if "," not in text and table.delimiter != ";" and (is_number(text) or text[-1] != "€"):
+        return meanings["."]
+    raise ValueError(
+        f"{shown(text)} could be {meanings['.']:g} or {meanings[',']:g}. Say which mark is the "
+        "decimal one, with --decimal . or --decimal ,"
+    )
+
+
+def _decimal_marks(table: Table, column: int) -> dict[str, str]:
+    """The decimal mark that was stated, or those that the whole column proves, with the proof."""
+    stated = table.reading.spelling.decimal
+    if stated == "." or (stated and table.delimiter not in (None, ",")):
+        return {stated: "the option"}
+    if ("decimal", column) not in table.conventions:
+        marks: dict[str, str] = {}
+        for point, proof in _proofs(table, column):
+            marks.setdefault(point, proof)
+        # One option serves every file, so plain CSV and frames keep a point that they prove.
+        table.conventions["decimal", column] = marks or ({stated: "the option"} if stated else {})
+    known: dict[str, str] = table.conventions["decimal", column]
+    return known
+
+
+def _proofs(table: Table, column: int) -> Iterator[tuple[str, str]]:
+    for block in table.blocks([column]):
+        chunk = block.parse()
+        found, seen = coded(chunk, column), set()
+        for text in found.labels:
+            if len(meanings := readings(text)) == 1 and (point := min(meanings)) not in seen:
+                seen.add(point)
+                line = chunk.lines[found.first_row(text)]
+                yield point, f"{shown(text)} ({table.origin.unit} {line})"
+
+
+def _unusable(text: str) -> str:
+    if not text:
+        return "it is blank or NaN. Write its number, and 0 where that is what a blank means."
+    return f"{shown(text)} is not a finite number within ±{LARGEST:g}. Correct it."
