@@ -1,0 +1,137 @@
+"""Results to standard output or a file; warnings and errors to standard error."""
+
+import functools
+import glob
+import io
+import json
+import os
+import shutil
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, ParamSpec
+
+import typer
+
+from perp_ope.errors import InputError, Notice
+from perp_ope.report.text import WIDTH, plain
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+P = ParamSpec("P")
+_BAD_INPUT = 2
+_WIDEST = 120
+
+
+def guarded(command: Callable[P, None]) -> Callable[P, None]:
+    """The command, with bad input or a file that cannot be used giving one message and exit 2."""
+
+    @functools.wraps(command)
+    def run(*args: P.args, **kwargs: P.kwargs) -> None:
+        try:
+            command(*args, **kwargs)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError) as error:
+            _tell(f"Error: {error}")
+            raise typer.Exit(_BAD_INPUT) from None
+
+    return run
+
+
+def tolerate_any_text() -> None:
+    """Print a character that the terminal lacks as an escape, and not as a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def interactive() -> bool:
+    """Whether somebody is there to watch a progress bar."""
+    return sys.stderr.isatty()
+
+
+def width(output: str | None = None) -> int:
+    """How many columns a table may take."""
+    return WIDTH if _is_file(output) else min(shutil.get_terminal_size().columns, _WIDEST)
+
+
+def has_unicode(output: str | None = None) -> bool:
+    """Whether lines can be drawn with more than ASCII."""
+    return _is_file(output) or (sys.stdout.encoding or "").lower().startswith("utf")
+
+
+def warn(notices: Iterable[Notice]) -> None:
+    """Print each warning on standard error."""
+    for notice in notices:
+        _tell(f"Warning ({notice.code}): {notice.message}")
+
+
+def show(renderable: "RenderableType", output: str | None = None) -> None:
+    """Print for people, in colour on a terminal. Strings are never read as markup."""
+    from rich.console import Console
+
+    file = io.StringIO() if _is_file(output) else None
+    console = Console(file=file, width=width(output), markup=False, emoji=False, highlight=False)
+    console.print(renderable)
+    if file is not None:
+        write(file.getvalue(), output)
+
+
+def write_json(document: object, output: str | None = None) -> None:
+    """Write strict JSON."""
+    write(json.dumps(document, indent=2, allow_nan=False) + "\n", output)
+
+
+def write(text: str, output: str | None = None) -> None:
+    """Write UTF-8 to standard output, or to a file that appears whole or not at all."""
+    if output is not None and _is_file(output):
+        from perp_ope.data.write import atomic
+
+        with atomic(Path(output)) as draft:
+            draft.write_bytes(text.encode())
+    elif sys.stdout.isatty():
+        sys.stdout.write("\n".join(map(plain, text.split("\n"))))
+    else:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode())
+
+
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
+    """Before any work is done, refuse outputs that cannot be written or that would destroy data."""
+    paths = [Path(output) for output in outputs if output is not None and _is_file(output)]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"{paths[0]} is named for two outputs. Give each a file of its own.")
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the name of a file to write.")
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: there is no folder {path.parent}. Create it first.")
+        if path.is_file() and any(os.path.samestat(path.stat(), s) for s in _files(inputs)):
+            raise InputError(f"{path} is one of the inputs, and would be lost. Write elsewhere.")
+
+
+def _files(inputs: Sequence[str | None]) -> Iterator[os.stat_result]:
+    for name in filter(None, inputs):
+        if name == "-":
+            yield os.fstat(0)
+        for found in map(Path, [name, *glob.glob(name, recursive=True)]):  # noqa: PTH207
+            files = found.rglob("*") if found.is_dir() else [found]
+            yield from (file.stat() for file in files if file.is_file())
+
+
+def _is_file(output: str | None) -> bool:
+    return output not in (None, "-")
+
+
+def _tell(message: str) -> None:
+    """One line for programs that read it, and wrapped for people."""
+    text = plain(message)
+    if interactive():
+        text = textwrap.fill(
+            text, width(), subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+    print(text, file=sys.stderr)

@@ -1,0 +1,55 @@
+"""The coverage map, and the grouping of steps that keeps a long horizon on the page."""
+
+from typing import NamedTuple
+
+from perp_ope.batch.result import Coverage
+from perp_ope.estimate.attribution import THIN
+
+_RICH = 10 * THIN
+_MOST_COLUMNS = 16
+KEY = {
+    "none": "no rows",
+    "thin": f"under {THIN}",
+    "fair": f"under {_RICH}",
+    "rich": f"{_RICH} or more",
+    "idle": "no policy goes there",
+}
+"""Each shade, by the fewest rows behind an action that some policy plays."""
+
+
+class Tile(NamedTuple):
+    """One state over some steps."""
+
+    rows: str
+    shade: str
+
+
+def step_groups(horizon: int, most: int = _MOST_COLUMNS) -> dict[str, slice]:
+    """Runs of steps of one length, by name."""
+    size = -(-horizon // most)
+    runs = ((first, min(first + size, horizon)) for first in range(0, horizon, size))
+    return {f"{a + 1}–{b}" if b > a + 1 else str(b): slice(a, b) for a, b in runs}
+
+
+def tiles(coverage: Coverage, groups: dict[str, slice]) -> list[list[Tile]]:
+    """For each state, a tile for each group of steps."""
+    return [
+        [Tile(_short(sum(rows[run])), _shade(fewest[run])) for run in groups.values()]
+        for rows, fewest in zip(coverage.rows, coverage.thinnest, strict=True)
+    ]
+
+
+def _shade(thinnest: tuple[int | None, ...]) -> str:
+    fewest = min((rows for rows in thinnest if rows is not None), default=None)
+    if fewest is None:
+        return "idle"
+    return (
+        "none" if fewest == 0 else "thin" if fewest < THIN else "fair" if fewest < _RICH else "rich"
+    )
+
+
+def _short(rows: int) -> str:
+    for size, suffix in ((10**12, "T"), (10**9, "G"), (10**6, "M"), (10**3, "k")):
+        if rows >= size:
+            return f"{rows / size:.{int(rows < 10 * size)}f}{suffix}"
+    return str(rows)

@@ -1,0 +1,108 @@
+"""The report: one page that needs no network and runs no script."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from perp_ope.batch.result import Coverage, CrossCheck, Evaluation, Explanation
+from perp_ope.report import heat, reproduce
+from perp_ope.report.forest import forest, overview
+from perp_ope.report.pages import environment
+from perp_ope.report.summary import DOUBTS, Row, Summary
+
+_LEADERS = 20
+"""How many policies are shown before the rest are folded away."""
+_PARTS = 8
+_NOTHING = 1e-9
+_TEMPLATES = environment()
+
+
+class Part(NamedTuple):
+    """A share of one policy's gain, with its bar's start and length in percent of the track."""
+
+    name: str
+    gain: float
+    start: float
+    length: float
+
+
+def render_page(
+    evaluation: Evaluation, explanations: Mapping[str, Explanation], coverage: Coverage
+) -> str:
+    """A whole HTML document."""
+    return _render("report.html", evaluation, explanations, coverage)
+
+
+def render_inline(
+    evaluation: Evaluation, explanations: Mapping[str, Explanation], coverage: Coverage
+) -> str:
+    """A fragment for a notebook, with all but the result and the warnings folded away."""
+    return _render("notebook.html", evaluation, explanations, coverage)
+
+
+def _render(
+    template: str,
+    evaluation: Evaluation,
+    explanations: Mapping[str, Explanation],
+    coverage: Coverage,
+) -> str:
+    summary = Summary(evaluation)
+    rows = summary.rows
+    leaders = [row for row in rows if len(rows) <= 1.5 * _LEADERS or _leads(row)]
+    checks: dict[str, list[CrossCheck]] = defaultdict(list)
+    for check in evaluation.cross_checks:
+        checks[check.policy].append(check)
+    groups = heat.step_groups(evaluation.horizon)
+    return _TEMPLATES.get_template(template).render(
+        evaluation=evaluation,
+        summary=summary,
+        digits=summary.digits,
+        leaders=leaders,
+        others=[row for row in rows if len(leaders) < len(rows) and not _leads(row)],
+        forest=forest(summary, leaders),
+        overview=overview(summary) if len(leaders) < len(rows) else None,
+        doubts=DOUBTS,
+        explanations=explanations,
+        by_place=_by_place,
+        by_step=_by_step,
+        checks=dict(checks),
+        coverage=coverage,
+        steps=list(groups),
+        tiles=heat.tiles(coverage, groups),
+        key=heat.KEY,
+        command=reproduce.command(evaluation.settings),
+        call=reproduce.call(evaluation.settings),
+    )
+
+
+def _leads(row: Row) -> bool:
+    return row.rank <= _LEADERS or row.recommended or row.result.verdict == "reference"
+
+
+def _by_place(explanation: Explanation) -> list[Part]:
+    """The largest sources, and what is left, so that the parts add up to the gain."""
+    several = len(explanation.by_step) > 1
+    parts = [
+        (f"Step {source.step}, {source.state}" if several else source.state, source.difference)
+        for source in explanation.sources[:_PARTS]
+    ]
+    rest = sum(explanation.by_step) - sum(gain for _, gain in parts)
+    if abs(rest) > _NOTHING * sum(abs(gain) for _, gain in parts):
+        parts.append(("Everywhere else", rest))
+    return _bars(parts)
+
+
+def _by_step(explanation: Explanation) -> list[Part]:
+    if len(gains := explanation.by_step) < 2:
+        return []
+    groups = heat.step_groups(len(gains), _PARTS + 2)
+    return _bars([(f"Step {name}", sum(gains[run])) for name, run in groups.items()])
+
+
+def _bars(parts: list[tuple[str, float]]) -> list[Part]:
+    gains = [0.0, *(gain for _, gain in parts)]
+    scale = 100 / ((max(gains) - min(gains)) or 1)
+    return [
+        Part(name, gain, round((min(gain, 0) - min(gains)) * scale, 1), round(abs(gain) * scale, 1))
+        for name, gain in parts
+    ]

@@ -1,0 +1,169 @@
+"""The one form of a result from which the table, the spreadsheet and the report are made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from perp_ope.batch.result import Evaluation, PolicyResult
+from perp_ope.report.text import Digits, listed, percent, plain
+
+NO_INTERVAL = "not enough data"
+DOUBTS = (
+    "not_markov",
+    "logs_disagree",
+    "reference_mismatch",
+    "propensity_mismatch",
+    "estimators_disagree",
+    "out_of_range",
+)
+"""The warnings under which intervals may be wrong, and not merely wide."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """One policy, with its figures written out. `interval` is the one behind the verdict."""
+
+    result: PolicyResult
+    rank: int
+    lift: float | None
+    """The difference as a share of the reference's value, unless that could be 0."""
+    recommended: bool
+    contender: bool
+    name: str
+    value: str
+    difference: str
+    percent: str
+    interval: str
+
+
+@dataclass(frozen=True)
+class Summary:
+    """An evaluation, ranked and put into words."""
+
+    evaluation: Evaluation
+
+    @cached_property
+    def digits(self) -> Digits:
+        """As many decimals as the intervals can tell apart."""
+        results = self.evaluation.policies
+        ends = [r.simultaneous_interval for r in results if r.verdict != "unsupported"]
+        radii = [(high - low) / 2 for low, high in filter(None, ends) if high > low]
+        return Digits.showing(radii or [r.value / 10 for r in results])
+
+    @cached_property
+    def rows(self) -> tuple[Row, ...]:
+        """The highest difference first, and those without an interval last."""
+        ranked = sorted(
+            self.evaluation.policies,
+            key=lambda r: (
+                r.simultaneous_interval is None,
+                -r.difference,
+                r.verdict != "reference",
+            ),
+        )
+        return tuple(self._row(result, rank) for rank, result in enumerate(ranked, start=1))
+
+    @staticmethod
+    def axis(rows: Sequence[Row]) -> tuple[float, float]:
+        """The differences to draw. The wide intervals of unsupported policies may run past it."""
+        drawn = [r.result for r in rows if r.result.simultaneous_interval not in (None, (0, 0))]
+        supported = [r for r in drawn if r.verdict != "unsupported"] or drawn
+        points = [end for r in supported for end in r.simultaneous_interval or ()]
+        points += [0.0, *(r.difference for r in drawn)]
+        return (min(points), max(points)) if drawn else (-1.0, 1.0)
+
+    @property
+    def level(self) -> str:
+        """The confidence, as in `95%`."""
+        return f"{100 * self.evaluation.confidence:.10g}%"
+
+    @property
+    def reference(self) -> str:
+        """What to call the reference."""
+        if (name := self.evaluation.reference.policy) is not None:
+            return plain(name)
+        return "the reference policy" if self.evaluation.episodes.reference else "the logged policy"
+
+    @property
+    def baseline(self) -> str:
+        """What the differences are measured from."""
+        found = self.evaluation.reference
+        ends = f" ({self.digits.interval(found.interval)})" if found.interval else ""
+        earns = self.digits.number(found.value)
+        return f"Against {self.reference}, which earns {earns} an episode{ends}."
+
+    @property
+    def evidence(self) -> str:
+        """What the result rests on."""
+        episodes, horizon = self.evaluation.episodes, self.evaluation.horizon
+        both = f" and {episodes.reference:,} reference" if episodes.reference else ""
+        plural = "s" if both or episodes.logging > 1 else ""
+        steps = "one step" if horizon == 1 else f"up to {horizon:,} steps"
+        return (
+            f"{episodes.logging:,} logged{both} episode{plural} of {steps}; "
+            f"{self.evaluation.estimator} estimator."
+        )
+
+    @property
+    def advice(self) -> tuple[str, str]:
+        """What to do, and why: the two halves of one sentence."""
+        candidates = [row.result for row in self.rows if row.result.verdict != "reference"]
+        if row := next((row for row in self.rows if row.recommended), None):
+            gain = self.digits.number(row.result.difference)
+            share = "" if row.lift is None else f" ({percent(row.lift)})"
+            least = self.digits.number(min(row.result.simultaneous_interval or [0]))
+            return f"Adopt {row.name}", (
+                f"it earns about {gain}{share} more an episode than {self.reference}, and at "
+                f"least {least} more with {self.level} confidence."
+            )
+        keep = f"Keep {self.reference}"
+        if not candidates:
+            return keep, "there is no other policy to compare it with."
+        if all(result.simultaneous_interval is None for result in candidates):
+            return keep, f"there is {NO_INTERVAL} to compare the policies."
+        if all(result.verdict == "worse" for result in candidates):
+            return keep, f"every candidate earns less, with {self.level} confidence."
+        return f"{keep} for now", "the logs do not show that any candidate earns more."
+
+    @property
+    def rivals(self) -> str:
+        """The candidates that may yet be better than the choice, if any."""
+        names = [
+            row.name
+            for row in self.rows
+            if row.contender and not row.recommended and row.result.simultaneous_interval != (0, 0)
+        ]
+        bound = self.evaluation.regret_bound
+        if not names or bound == 0:
+            return ""
+        margin = "" if bound is None else f", by at most {self.digits.number(bound)} an episode"
+        return f"The logs leave open that {listed(names)} could be better{margin}."
+
+    @property
+    def caution(self) -> str:
+        """The reason, if any, not to take the result as it stands."""
+        codes = list(dict.fromkeys(n.code for n in self.evaluation.warnings if n.code in DOUBTS))
+        if not codes:
+            return ""
+        named = f"warning{'s' * (len(codes) > 1)} {listed(codes, len(codes))}"
+        return f"A check failed, so these figures may be wrong: read the {named} before you act."
+
+    def _row(self, result: PolicyResult, rank: int) -> Row:
+        base = self.evaluation.reference
+        low, high = base.interval or (base.value, base.value)
+        signed = base.value != 0 and not low < 0 < high
+        lift = result.difference / abs(base.value) if signed else None
+        ends, is_reference = result.simultaneous_interval, result.verdict == "reference"
+        interval = NO_INTERVAL if ends is None else self.digits.interval(ends, "+")
+        return Row(
+            result,
+            rank,
+            lift,
+            recommended=result.policy == self.evaluation.recommended,
+            contender=result.policy in self.evaluation.contenders,
+            name=plain(result.policy),
+            value=self.digits.number(result.value),
+            difference="" if is_reference else self.digits.signed(result.difference),
+            percent="" if is_reference or lift is None else percent(lift, "+"),
+            interval="" if is_reference else "identical" if ends == (0, 0) else interval,
+        )

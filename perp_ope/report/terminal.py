@@ -1,0 +1,107 @@
+"""A result as a table for the terminal."""
+
+import textwrap
+
+from rich.cells import cell_len
+from rich.text import Text
+
+from perp_ope.batch.result import Evaluation
+from perp_ope.report.summary import Row, Summary
+from perp_ope.report.text import WIDTH, plain
+
+_COLOURS = {"better": "green", "worse": "red", "unsupported": "yellow", "reference": "dim"}
+# Zero, the interval, the interval across zero, the estimate, and an end beyond each side.
+_UNICODE, _ASCII = "│─┼●‹›", "|-+o<>"
+_NARROWEST_PLOT, _WIDEST_PLOT = 9, 31
+_NARROWEST_NAME = 6
+
+
+def render_text(evaluation: Evaluation) -> str:
+    """The table and the warnings, without colour."""
+    warnings = (
+        _wrap(f"Warning ({n.code}): {plain(n.message)}", WIDTH) for n in evaluation.warnings
+    )
+    return "\n\n".join([render_table(evaluation).plain, *warnings])
+
+
+def render_table(evaluation: Evaluation, width: int = WIDTH, unicode: bool = True) -> Text:
+    """The policies ranked, each with its interval drawn, and what to do."""
+    summary = Summary(evaluation)
+    lines = [
+        Text(_wrap(summary.baseline, width)),
+        Text(_wrap(summary.evidence, width), "dim"),
+        Text(),
+        *_table(summary, width, _UNICODE if unicode else _ASCII),
+        Text(),
+        Text(_wrap(": ".join(summary.advice), width), "bold"),
+        *([Text(_wrap(summary.rivals, width))] if summary.rivals else []),
+        *([Text(_wrap(summary.caution, width), "bold yellow")] if summary.caution else []),
+    ]
+    return Text("\n").join(lines)
+
+
+def _table(summary: Summary, width: int, marks: str) -> list[Text]:
+    """Figures are never cut short. The plot gives way first, and then a name takes its own line."""
+    rows = summary.rows
+    columns = [
+        ["Value", *(row.value for row in rows)],
+        ["Gain", *(row.difference for row in rows)],
+        ["Lift", *(row.percent for row in rows)],
+        [f"{summary.level} interval", *(row.interval for row in rows)],
+    ]
+    columns = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
+    names = ["Policy", *(row.name for row in rows)]
+    verdicts = ["Verdict", *(row.result.verdict for row in rows)]
+    longest = max(map(cell_len, names))
+    room = width - sum(len(cells[0]) for cells in columns) - max(map(len, verdicts))
+    gaps = len(columns) + 2
+    gap = " " * (2 if room - 2 * gaps >= longest + _NARROWEST_PLOT else 1)
+    room -= gaps * len(gap)
+    plot = min(max(room - longest, _NARROWEST_PLOT), _WIDEST_PLOT)
+    name_width = max(min(longest, room - plot), _NARROWEST_NAME)
+    axis = summary.axis(rows)
+    origin = (" " * _column(0, axis, plot) + "0").ljust(plot)
+    plots = [origin, *(_plot(row, axis, plot, marks) for row in rows)]
+
+    lines = []
+    for row, name, *figures, drawn, verdict in zip(
+        [None, *rows], names, *columns, plots, verdicts, strict=True
+    ):
+        weight = "bold" if row is None or row.recommended else ""
+        if cell_len(name) > name_width:
+            lines.append(Text(name, weight))
+            name = ""
+        padded = name + " " * (name_width - cell_len(name))
+        line = Text(gap.join([padded, *figures, ""]), weight)
+        lines.append(line.append(drawn + gap + verdict, _COLOURS.get(verdict, "")))
+    return lines
+
+
+def _column(value: float, axis: tuple[float, float], width: int) -> int:
+    """Where a value is drawn. Only 0 itself falls on the zero line, so signs can be read off."""
+    low, high = axis
+    scale = (width - 1) / (high - low)
+    zero = min(max(round(-low * scale), low < 0), width - 1 - (high > 0))
+    offset = max(round(abs(value) * scale), 1) if value else 0
+    return min(max(zero + (offset if value > 0 else -offset), 0), width - 1)
+
+
+def _plot(row: Row, axis: tuple[float, float], width: int, marks: str) -> str:
+    zero, line, crossing, point, before, beyond = marks
+    cells, origin = [" "] * width, _column(0, axis, width)
+    cells[origin] = zero
+    if (ends := row.result.simultaneous_interval) is not None:
+        first, last = (_column(end, axis, width) for end in ends)
+        cells[first : last + 1] = [
+            crossing if c == origin else line for c in range(first, last + 1)
+        ]
+        if ends[0] < axis[0]:
+            cells[0] = before
+        if ends[1] > axis[1]:
+            cells[-1] = beyond
+        cells[_column(row.result.difference, axis, width)] = point
+    return "".join(cells)
+
+
+def _wrap(text: str, width: int) -> str:
+    return textwrap.fill(text, max(width, 20), break_long_words=False, break_on_hyphens=False)

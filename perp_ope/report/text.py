@@ -1,0 +1,64 @@
+"""Labels and numbers as text. The command line loads this at start, so it stays light."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+WIDTH = 80
+
+# Control codes, line breaks, overrides of the writing direction, and what XML cannot hold.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_MOST_DECIMALS = 8
+_LARGEST_IN_FULL = 1e12
+
+
+def plain(text: str) -> str:
+    """The text on one line, with anything that would steer a terminal spelt out."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    """`a, b and c`, or `a, b and 7 others`."""
+    shown = [*names[: most - 1], f"{len(names) - most + 1} others"] if len(names) > most else names
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def percent(share: float, sign: str = "") -> str:
+    """A share, to one decimal, or to as many as show that it is not 0."""
+    points = 100 * share
+    if points == 0 or abs(points) >= 100:
+        return f"{points:{sign if points else ''},.0f}%"
+    return f"{points:{sign}.1f}%" if abs(points) >= 0.1 else f"{points:{sign}.1g}%"
+
+
+@dataclass(frozen=True)
+class Digits:
+    """One precision for all the figures of a table, so that they line up."""
+
+    decimals: int
+
+    @classmethod
+    def showing(cls, sizes: Iterable[float]) -> Self:
+        """Enough decimals for two digits of a typical one of these sizes."""
+        known = sorted(abs(size) for size in sizes if size and math.isfinite(size))
+        return cls(max(1 - math.floor(math.log10(known[len(known) // 2])), 0) if known else 2)
+
+    def number(self, value: float, sign: str = "") -> str:
+        """A figure. One that would round to 0 keeps a digit, since its sign may be the verdict."""
+        if value == 0:
+            return "0"
+        if self.decimals > _MOST_DECIMALS or abs(value) >= _LARGEST_IN_FULL:
+            return f"{value:{sign}.3g}"
+        if round(value, self.decimals) == 0:
+            return f"{value:{sign}.1g}"
+        return f"{value:{sign},.{self.decimals}f}"
+
+    def signed(self, value: float) -> str:
+        """A gain or a loss."""
+        return self.number(value, "+")
+
+    def interval(self, ends: tuple[float, float], sign: str = "") -> str:
+        """`low to high`."""
+        return " to ".join(self.number(end, sign) for end in ends)

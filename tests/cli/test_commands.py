@@ -1,0 +1,169 @@
+"""The command line, as a user and as a script meet it."""
+
+import inspect
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import get_args
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import perp_ope
+from benchmarks.harness import ROOT
+from perp_ope.batch.options import ESTIMATORS
+from perp_ope.cli import app, counts, evaluate, simulate
+
+RULES = ["--policies", "policies.csv", "--state", "rooms", "--state", "demand"]
+EVALUATE = ["evaluate", "explore.csv", *RULES, "--reference", "production", "--no-cross-checks"]
+SIMULATE = ["simulate", "--model", "model.json", "--episodes", "20"]
+ENVIRONMENT = os.environ | {
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+}
+
+
+@pytest.fixture(autouse=True)
+def example(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "datasets" / "rentals", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "80")
+
+
+def run(*arguments, code=0):
+    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def test_json_is_the_librarys_result_and_warnings_go_to_standard_error():
+    result = run(*EVALUATE, "--format", "json", "--reward-range", "-1", "2", "--horizon", "5")
+    expected = perp_ope.evaluate(
+        "explore.csv",
+        "policies.csv",
+        state=["rooms", "demand"],
+        reference="production",
+        reward_range=(-1, 2),
+        horizon=5,
+        cross_checks=False,
+    )
+    assert json.loads(result.stdout) == expected.to_dict()
+    assert expected.warnings
+    assert result.stderr.splitlines() == [
+        f"Warning ({notice.code}): {notice.message}" for notice in expected.warnings
+    ]
+
+
+@pytest.mark.parametrize("command", [evaluate.evaluate, counts.counts, simulate.simulate])
+def test_every_python_option_is_a_flag(command):
+    flags = set(inspect.signature(command).parameters)
+    options = set(inspect.signature(getattr(perp_ope, command.__name__)).parameters)
+    assert options - {"limits", "progress"} == flags - {"limit", "format", "output", "report"}
+
+
+def test_every_estimator_is_offered():
+    assert get_args(evaluate.Estimator) == ESTIMATORS
+
+
+def test_the_name_of_the_output_picks_the_format():
+    for name in ("out.json", "out.csv", "out.txt"):
+        assert run(*EVALUATE, "--output", name).stdout == ""
+    policies = json.loads(Path("out.json").read_text())["policies"]
+    table = pd.read_csv("out.csv", float_precision="round_trip")
+    assert table["difference"].tolist() == [row["difference"] for row in policies]
+    assert Path("out.txt").read_text(encoding="utf-8") == run(*EVALUATE).stdout
+
+
+def test_a_report_brings_the_cross_checks():
+    result = run(*EVALUATE[:-1], "--report", "r.html", "--format", "json")
+    assert json.loads(result.stdout)["cross_checks"]
+    assert Path("r.html").read_text(encoding="utf-8").startswith("<!DOCTYPE html>")
+
+
+def test_counts_give_the_estimates_of_their_log():
+    run("counts", "explore.csv", *RULES[2:], "--output", "counts.csv.gz")
+    rows, sums = (
+        pd.read_csv(io.StringIO(run("evaluate", log, *EVALUATE[2:], "--format", "csv").stdout))
+        for log in ("explore.csv", "counts.csv.gz")
+    )
+    assert sums["value"].tolist() == pytest.approx(rows["value"].tolist(), abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        (["evaluate", "nowhere.csv", *RULES], "nowhere.csv"),
+        ([*EVALUATE, "--reward", "revenue"], "revenue"),
+        ([*EVALUATE, "--reference", "prod"], "no policy named 'prod'"),
+        ([*EVALUATE, "--confidence", "95"], "0.95"),
+        ([*EVALUATE, "--discount", "nan"], "discount"),
+        ([*EVALUATE, "--limit", "states=3"], "limit"),
+        ([*EVALUATE, "--limit", "colour=3"], "NAME=N"),
+        ([*EVALUATE, "--output", "missing/out.json"], "no folder missing"),
+        ([*EVALUATE, "--output", "."], "is a folder"),
+        ([*EVALUATE, "--output", "a", "--report", "./a"], "two outputs"),
+        ([*EVALUATE, "--output", "./explore.csv"], "one of the inputs"),
+        ([*EVALUATE, "--report", "policies.csv"], "one of the inputs"),
+        (["counts", "e*.csv", "--output", "explore.csv"], "one of the inputs"),
+        (["counts", "explore.csv", "--action", "x", "--output", "production.csv"], "'x'"),
+        ([*SIMULATE, "--output", "model.json"], "one of the inputs"),
+        ([*SIMULATE, "--seed", "-1", "--output", "production.csv"], "seed"),
+    ],
+)
+def test_bad_input_gives_one_message_and_changes_no_file(arguments, said):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    result = run(*arguments, code=2)
+    (message,) = result.stderr.splitlines()
+    assert message.startswith("Error: ")
+    assert said in message
+    assert result.stdout == ""
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_version_and_usage():
+    assert run("--version").stdout == f"perp-ope {perp_ope.__version__}\n"
+    assert "--policies" in run("evaluate", "explore.csv", code=2).stderr
+
+
+def test_the_manual_names_every_flag():
+    manual = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
+    for command in (evaluate.evaluate, counts.counts, simulate.simulate):
+        for name in set(inspect.signature(command).parameters) - {"logs"}:
+            assert f"`--{name.replace('_', '-')}" in manual
+
+
+@pytest.mark.slow
+def test_a_pipe_into_a_terminal_without_unicode():
+    Path("rules.csv").write_text("policy,action\n価格\x1b[2J,list\n", encoding="utf-8")
+    done = subprocess.run(
+        "perp-ope simulate --model model.json --episodes 200 --output - | "
+        f"'{sys.executable}' -m perp_ope evaluate - --policies rules.csv --state demand",
+        shell=True,
+        capture_output=True,
+        env=ENVIRONMENT | {"PYTHONIOENCODING": "ascii"},
+    )
+    assert done.returncode == 0, done.stderr
+    assert b"\\u4fa1\\u683c\\x1b[2J" in done.stdout
+    assert b"\\u25" not in done.stdout
+    assert b"\x1b" not in done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_the_example_is_what_its_script_makes():
+    logs = {name: Path(name).read_bytes() for name in ("explore.csv", "production.csv")}
+    for name in logs:
+        Path(name).unlink()
+    subprocess.run(["sh", "remake.sh"], check=True, env=ENVIRONMENT)
+    assert {name: Path(name).read_bytes() for name in logs} == logs
+
+
+def test_the_demo_evaluates_the_example_and_runs_an_experiment():
+    shown = run("demo")
+    table = run(*EVALUATE, "--reference-logs", "production.csv", "--reward-range", "0", "1").stdout
+    assert table in shown.stdout
+    assert "A/B/n" in shown.stdout
+    assert shown.stderr == ""
