@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from perp_ope.data.write import log_frame
 
 import perp_ope
 from benchmarks.harness import MODELS, TRUTH, publish, table
 from perp_ope.data.model_file import read_model
 from perp_ope.data.rules import compile_rules, read_rules
+from perp_ope.data.write import log_frame
 
 
 @dataclass(frozen=True)

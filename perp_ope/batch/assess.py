@@ -30,8 +30,8 @@ from perp_ope.estimate.inference import Inference
 from perp_ope.mdp.episodes import Sample
 from perp_ope.mdp.returns import ReturnBounds
 
-_CHEAP = 20_000_000
-"""Rows × policies up to which the cross-checks run unasked."""
+_CHEAP_ROWS, _CHEAP_FIGURES = 500_000, 10_000_000
+"""The rows, and rows × policies, up to which the cross-checks run unasked."""
 
 
 def assess(
@@ -92,10 +92,7 @@ def assess(
         *notices.unsupported({r.policy: r.unsupported for r in rows}, explanations, method),
         *notices.out_of_range(rows, *limits),
         *(
-            notices.weights(
-                [check for check in checks if check.estimator == options.estimator],
-                estimated=weighted[options.estimator].estimated_propensities,
-            )
+            notices.weights([check for check in checks if check.estimator == options.estimator])
             if is_weighted
             else notices.thin_cells(rows, analysis, explanations)
         ),
@@ -152,7 +149,8 @@ def _weigh(
     """The importance-sampling estimates that are required, asked for, or cheap."""
     sample, policies, borrowed = run.sample, run.candidates.policies, run.candidates.borrowed
     if asked is None:
-        asked = sample.logging.count.sum() * len(policies) <= _CHEAP
+        rows = sample.logging.count.sum()
+        asked = rows <= _CHEAP_ROWS and rows * (len(policies) - 1) <= _CHEAP_FIGURES
 
     def weigh(estimators: tuple[str, ...]) -> dict[str, Weighted]:
         return importance(

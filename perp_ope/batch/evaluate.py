@@ -74,7 +74,7 @@ def evaluate(
         reward_range: The least and the most that one step can pay. By default, as observed.
         return_range: The least and the most that a whole episode can pay, undiscounted.
         cross_checks: Whether to run importance sampling beside the estimator. By default it runs
-            while rows × policies is at most 20 million.
+            up to 500,000 rows and 10 million rows × policies.
         encoding, delimiter, decimal, date_order, sheet: How files are written, where that
             cannot be told from the files.
         engine: `duckdb`, or `spark` to read files on a cluster.

@@ -126,9 +126,9 @@ def out_of_range(rows: Sequence[PolicyResult], low: float, high: float) -> Itera
         )
 
 
-def weights(checks: Sequence[CrossCheck], *, estimated: bool) -> Iterator[Notice]:
+def weights(checks: Sequence[CrossCheck]) -> Iterator[Notice]:
     """What to know where importance sampling gives the main result."""
-    if estimated:
+    if checks[0].estimated_propensities:
         yield Notice(
             "propensities_estimated",
             "The log states no propensities, so they were estimated from how often each action "

@@ -67,6 +67,8 @@ class CrossCheck:
     value_interval: Interval | None
     effective_sample_size: float
     max_weight: float
+    estimated_propensities: bool
+    """True where the log states none, so that they come from the actions' frequencies."""
     usable: bool
     """False where the weights have collapsed, so that the figures mean nothing."""
     disagrees: bool

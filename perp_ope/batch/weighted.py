@@ -43,6 +43,7 @@ def cross_checks(
                     value_interval=value.interval,
                     effective_sample_size=float(found.effective_sample_size[policy]),
                     max_weight=float(found.max_weight[policy]),
+                    estimated_propensities=found.estimated_propensities,
                     usable=bool(own.usable[[policy, -1]].all()),
                     disagrees=_apart(wide.value(policy).interval, wide_main.value(policy).interval)
                     or _apart(wide.pair(policy, -1).interval, wide_main.pair(policy, -1).interval),

@@ -34,7 +34,8 @@ class Guard:
         seen, flow = run.fit.evidence[step], traffic.flow[own]
         per_move = ratio(1.0, seen.moves[own])
         later = min(self._span[step + 1], self._span[step])
-        jump = flow * ((self._span[step] - later) / seen.rows[own] + later * per_move)[:, None]
+        size = (self._span[step] - later) / seen.rows[own] + later * per_move
+        jump: Floats = flow * size[:, None]
         shared = np.zeros((1, flow.shape[1]))
         if run.observation is None:
             # With no reference log to lean on, common traffic can turn up a state that matters.

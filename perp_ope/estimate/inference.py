@@ -73,7 +73,7 @@ class Inference:
         """Whether the simultaneous interval settles the sign, and if not, why not."""
         interval = self.simultaneous(policy)
         if interval is None:
-            return "undecided"
+            return "unsupported" if self.estimate.unsupported[policy] > 0.5 else "undecided"
         if interval[0] > 0:
             return "better"
         if interval[1] < 0:
@@ -95,10 +95,12 @@ class Inference:
         recommended = max(better, key=lambda p: self._centre[p], default=None)
         chosen = count if recommended is None else recommended
         upper = self._upper(np.arange(count), np.full(count, self._bonferroni))
-        open_ = np.flatnonzero((upper >= 0).all(axis=1))
+        open_ = np.flatnonzero(upper.min(axis=1) >= 0)
         if 0 < len(open_) * len(self._distinct) * _DRAWS <= _SIMULATED_FIGURES:
-            upper[open_] = self._upper(open_, np.array([self._against_rest(p) for p in open_]))
-        contenders = (upper >= 0).all(axis=1)
+            upper[open_] = self._upper(
+                open_, np.array([self._against_rest(p) for p in open_.tolist()])
+            )
+        contenders = upper.min(axis=1) >= 0
         regret = float(upper[contenders, chosen].max(initial=0.0))
         contenders |= [self.verdict(p) == "unsupported" for p in range(count)]
         return Choice(recommended, contenders, regret if math.isfinite(regret) else None)
@@ -161,7 +163,8 @@ class Inference:
     def _lift(self) -> Floats:
         """How much more a row's policy could lead a column's through cells with no data."""
         above, below = (np.append(x[:-1], 0.0) for x in (self.estimate.above, self.estimate.below))
-        return above[:, None] + below
+        lift: Floats = above[:, None] + below
+        return lift
 
     @cached_property
     def _distinct(self) -> Ints:
@@ -186,7 +189,7 @@ class Inference:
         spread = self._spread[rivals, column]
         plain = ratio(math.sqrt(self._inflation), spread)[:, None]
         guard = ratio(np.sqrt(self.estimate.guard[rivals, column]), spread)[:, None]
-        scores = (self._errors[rivals] - self._errors[column]) * plain
+        scores: Floats = (self._errors[rivals] - self._errors[column]) * plain
         scores += guard * self._unseen[rivals]
         return scores
 

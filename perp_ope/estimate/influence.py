@@ -101,7 +101,7 @@ class Influence:
         run, state = self.run, self.run.model.layers[step].state
         if run.candidates.borrowed is None:
             return (weight * run.advantage(step, q))[state]
-        gain = run.value[step, state]
+        gain: Floats = run.value[step, state]
         gain -= q
         gain *= (weight * ~run.candidates.borrowed[step])[state]
         return gain
@@ -117,7 +117,7 @@ class Influence:
         assert run.candidates.borrowed is not None
         log = run.sample.baseline if run.fit.stationary else run.sample.baseline.at(step)
         seen = total(log.state, log.count, log.shape.states)
-        moved = q - run.value[step, state]
+        moved: Floats = q - run.value[step, state]
         moved *= ratio(self.mass[step] * run.candidates.borrowed[step], seen[:, None])[state]
         return moved
 

@@ -61,7 +61,7 @@ def markov_squares(
             entries.count * ratio(1.0, total(entries.state, entries.count, states))[entries.state]
         )
         average = csr_array((share, (entries.state, np.arange(len(share)))), (states, len(share)))
-        rest = average @ fixed
+        rest = np.asarray(average @ fixed)
         scatter = np.maximum(entries.reward_sq_sum - mean * entries.reward_sum, 0.0)
         gram += _weighted_gram(fixed - rest[entries.state], entries.count)
         gram += _weighted_gram(slope, total(cell, scatter, len(slope)))
@@ -141,8 +141,7 @@ def _offsets(keep: Flags, offsets: Ints) -> Ints:
 
 
 def _sum_rows(table: Floats, index: Ints, weight: Floats, offsets: Ints) -> Floats:
-    summed: Floats = csr_array((weight, index, offsets), (len(offsets) - 1, len(table))) @ table
-    return summed
+    return np.asarray(csr_array((weight, index, offsets), (len(offsets) - 1, len(table))) @ table)
 
 
 @dataclass(frozen=True, eq=False)

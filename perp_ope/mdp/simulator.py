@@ -41,7 +41,8 @@ class Simulator:
 
     def values(self, policies: Policies, discount: float = 1.0) -> Floats:
         """Each policy's exact value: [P]."""
-        return self.start @ state_values(self.model(discount), policies)[0]
+        values: Floats = self.start @ state_values(self.model(discount), policies)[0]
+        return values
 
     def episodes(
         self, policy: Floats, n: int, rng: np.random.Generator, *, reference: bool = False
@@ -72,7 +73,7 @@ class Simulator:
         )
 
     def counts(self, policy: Floats, n: int, rng: np.random.Generator) -> Counts:
-        """The counts of `n` episodes, drawn as multinomials at a cost that is the same for any n."""
+        """The counts of `n` episodes, drawn as multinomials at the same cost for any n."""
         drawn = np.zeros(len(self.step), dtype=np.int64)
         here = rng.multinomial(n, self.start)
         for step, (table, chance) in enumerate(self._outcomes):

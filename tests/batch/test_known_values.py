@@ -79,7 +79,7 @@ def test_frozen_lake():
             for step in range(horizon):
                 action = int(rng.integers(4)) if rng.random() < noise else plans["safe"][state]
                 after, reward, ended, _, _ = lake.step(action)
-                yield dict(episode=episode, step=step, state=state, action=action, reward=reward)
+                yield episode, step, state, action, reward
                 state = after
                 if ended:
                     break
@@ -93,15 +93,16 @@ def test_frozen_lake():
             ]
         return value[0]
 
+    columns = ["episode", "step", "state", "action", "reward"]
     rules = [
         {"policy": name, "state": state, "action": action}
         for name, plan in plans.items()
         for state, action in enumerate(plan)
     ]
     result = perp_ope.evaluate(
-        pd.DataFrame(play(3000, 0.3)),
+        pd.DataFrame(play(3000, 0.3), columns=columns),
         rules,
-        reference_logs=pd.DataFrame(play(1500, 0)),
+        reference_logs=pd.DataFrame(play(1500, 0), columns=columns),
         reference="safe",
         stationary=True,
         return_range=(0, 1),

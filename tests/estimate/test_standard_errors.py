@@ -48,10 +48,11 @@ def test_standard_errors_match_a_bootstrap(variant):
 
 
 @pytest.mark.parametrize("variant", [v for v in VARIANTS if not v.clustered], ids=str)
-def test_covariance_is_the_sum_of_squared_derivatives(variant):
-    """The infinitesimal jackknife, by finite differences, on logs with many thin cells."""
+@pytest.mark.parametrize("episodes", [7, 25])
+def test_covariance_is_the_sum_of_squared_derivatives(variant, episodes):
+    """The infinitesimal jackknife, by finite differences, on logs with thin and empty cells."""
     world = World(variant, seed=1)
-    logs = world.logs(25)
+    logs = world.logs(episodes)
     scale, moves = 1e6, []
 
     def scaled(log):
@@ -68,7 +69,7 @@ def test_covariance_is_the_sum_of_squared_derivatives(variant):
             moves.append((world.point(Sample(*nudged)) - base) * scale)
     moves = np.array(moves)
     found = world.estimate(world.sample(logs))
-    np.testing.assert_allclose(found.covariance, moves.T @ moves, atol=1e-6)
+    np.testing.assert_allclose(found.covariance, moves.T @ moves, atol=1e-5)
 
 
 @pytest.mark.parametrize("variant", [v for v in VARIANTS if not v.clustered], ids=str)

@@ -60,3 +60,9 @@ def test_return_bounds(options, low, high, span):
         [*high, 0],
         [*span, 0],
     ]
+
+
+def test_a_cell_seen_only_at_the_last_step_moves_as_its_state_does():
+    log = counts((0, 1, 0, 0, 0, 1), (0, 1, 0, 1, 0, 3), (0, 0, 0, 0, 0, 1), (1, 1, 2, ENDED, 7, 3))
+    reward, transition = first_layer(log, stationary=True)
+    assert (reward[1, 2], transition[1, 2].tolist()) == (7, [0.25, 0.75])
