@@ -1,4 +1,4 @@
-"""The operator's choices. Each is read from `PERP_OPE_<NAME>`, and each limit from `PERP_OPE_MAX_<NAME>`."""
+"""The operator's choices, from `PERP_OPE_<NAME>`, and limits from `PERP_OPE_MAX_<NAME>`."""
 
 import os
 from collections.abc import Mapping

@@ -10,12 +10,11 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection, Table, func, select
 
+from perp_ope.adaptive.course import Status
 from perp_service.errors import NotFoundError
 from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
 from perp_service.storage.schema import definitions, experiments, rounds, snapshots, updates
-
-Status = Literal["running", "finished", "out_of_budget", "stopped"]
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Progress:
 class Round:
     """One request of the experiment. `policy` is its rows as JSON, ready to be sent."""
 
-    request_id: Any
+    request_id: str
     policy: str
     episodes: int
 
@@ -73,7 +72,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Update:
-    """One step of an experiment's life: it was told submissions up to `told`, and perhaps stopped."""
+    """One step of an experiment: it was told submissions up to `told`, and perhaps stopped."""
 
     version: int
     told: int
@@ -200,7 +199,7 @@ def tally(database: Database) -> dict[str, int]:
     """How many experiments have each status."""
     query = select(experiments.c.status, func.count()).group_by(experiments.c.status)
     with database.read() as connection:
-        return {status: count for status, count in connection.execute(query)}
+        return dict(connection.execute(query).all())
 
 
 def notify(

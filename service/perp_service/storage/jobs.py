@@ -92,4 +92,4 @@ def backlog(database: Database) -> dict[str, int]:
     """How many jobs of each kind are waiting or running."""
     with database.read() as connection:
         rows = connection.execute(select(jobs.c.kind, func.count()).group_by(jobs.c.kind))
-        return {kind: count for kind, count in rows}
+        return dict(rows.all())

@@ -133,7 +133,7 @@ rounds = Table(
     metadata,
     _part_of("experiment"),
     Column("number", Integer, primary_key=True, autoincrement=False),
-    Column("request_id", JSON, nullable=False),
+    Column("request_id", Text, nullable=False),
     Column("policy", Text, nullable=False),
 )
 
@@ -165,7 +165,6 @@ submissions = Table(
     Column("received_at", Double, nullable=False),
     Column("episodes", BigInteger, nullable=False),
     Column("from_rows", Boolean, nullable=False),
-    Column("propensities", Boolean, nullable=False),
     Column("cut_off", Boolean, nullable=False),
     Column("is_json", Boolean, nullable=False),
     Column("answer", LargeBinary, nullable=False),

@@ -30,7 +30,6 @@ class Form:
     """What a submission holds, or what several do between them: it decides the export's columns."""
 
     from_rows: bool
-    propensities: bool
     cut_off: bool
 
 
@@ -107,18 +106,17 @@ def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -
 
 def form_of(connection: Connection, experiment_id: str) -> Form:
     """The form that fits all of an experiment's submissions."""
-    query = select(submissions.c.from_rows, submissions.c.propensities, submissions.c.cut_off)
+    query = select(submissions.c.from_rows, submissions.c.cut_off)
     rows = connection.execute(query.filter_by(experiment_id=experiment_id).distinct()).all()
     return Form(
         from_rows=all(row.from_rows for row in rows),
-        propensities=bool(rows) and all(row.propensities for row in rows),
         cut_off=any(row.cut_off for row in rows),
     )
 
 
 def answers(
     database: Database, experiment_id: str, after: int, last: int
-) -> Iterator[tuple[Any, dict[str, Any]]]:
+) -> Iterator[tuple[str, dict[str, Any]]]:
     """The request id and the sums of each submission numbered from `after + 1` to `last`."""
     for row in _rows(database, experiment_id, after, last, submissions.c.answer):
         yield row.request_id, json.loads(zlib.decompress(row.answer))
@@ -126,7 +124,7 @@ def answers(
 
 def bodies(
     database: Database, experiment_id: str, after: int, last: int
-) -> Iterator[tuple[Any, Body]]:
+) -> Iterator[tuple[str, Body]]:
     """The request id and the body of each submission numbered from `after + 1` to `last`."""
     columns = submissions.c.body, submissions.c.is_json
     for row in _rows(database, experiment_id, after, last, *columns):

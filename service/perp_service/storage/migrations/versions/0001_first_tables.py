@@ -128,7 +128,7 @@ def upgrade() -> None:
         "rounds",
         sa.Column("experiment_id", sa.Text(), nullable=False),
         sa.Column("number", sa.Integer(), autoincrement=False, nullable=False),
-        sa.Column("request_id", sa.JSON(), nullable=False),
+        sa.Column("request_id", sa.Text(), nullable=False),
         sa.Column("policy", sa.Text(), nullable=False),
         sa.ForeignKeyConstraint(
             ["experiment_id"],
@@ -176,7 +176,6 @@ def upgrade() -> None:
         sa.Column("received_at", sa.Double(), nullable=False),
         sa.Column("episodes", sa.BigInteger(), nullable=False),
         sa.Column("from_rows", sa.Boolean(), nullable=False),
-        sa.Column("propensities", sa.Boolean(), nullable=False),
         sa.Column("cut_off", sa.Boolean(), nullable=False),
         sa.Column("is_json", sa.Boolean(), nullable=False),
         sa.Column("answer", sa.LargeBinary(), nullable=False),

@@ -1,0 +1,202 @@
+"""The service under load: a real server on SQLite, and its clients, all on this machine."""
+
+import http.client
+import json
+import random
+import re
+import socket
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from benchmarks.harness import publish, table
+from perp_service import Client
+
+CLIENTS, EPISODES, HORIZON = 16, 100, 10
+STATES, ACTIONS = [f"s{index}" for index in range(50)], list("abcde")
+ROWS = EPISODES * HORIZON
+
+
+def free_port() -> int:
+    """A port below those that the system gives to clients, so that it stays free over a restart."""
+    while True:
+        port = random.SystemRandom().randrange(10_000, 32_000)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+
+
+@contextmanager
+def serving(folder: Path, *flags: str) -> Iterator[tuple[int, subprocess.Popen[bytes]]]:
+    """Run `perp-ope serve` in a folder, and give its port and process once it answers."""
+    port = free_port()
+    command = [str(Path(sys.executable).with_name("perp-ope")), "serve", f"--port={port}", *flags]
+    with (
+        (folder / "log").open("wb") as log,
+        subprocess.Popen(command, cwd=folder, stderr=log) as process,
+    ):
+        try:
+            while process.poll() is None:
+                with suppress(OSError), closing(_Caller(port)) as caller:
+                    caller.call("GET", "/healthz")
+                    break
+                time.sleep(0.05)
+            else:
+                raise RuntimeError((folder / "log").read_text())
+            yield port, process
+        finally:
+            process.terminate()
+
+
+class _Caller(http.client.HTTPConnection):
+    """A bare connection, so that the clients leave the processors to the server."""
+
+    def __init__(self, port: int) -> None:
+        super().__init__("127.0.0.1", port)
+
+    def call(self, method: str, path: str, body: Any = None, kind: str = "application/json") -> Any:
+        self.request(method, path, body, {"Content-Type": kind})
+        response = self.getresponse()
+        content = response.read()
+        if response.status >= 300:
+            raise RuntimeError(content.decode())
+        return json.loads(content) if content else None
+
+
+def _log(seed: int) -> list[dict[str, Any]]:
+    rng = random.Random(seed)
+    return [
+        {
+            "episode": episode,
+            "step": step,
+            "state": rng.choice(STATES),
+            "action": rng.choice(ACTIONS),
+            "reward": round(rng.random(), 3),
+        }
+        for episode in range(EPISODES)
+        for step in range(1, HORIZON + 1)
+    ]
+
+
+def _body(seed: int, kind: str) -> bytes:
+    rows = _log(seed)
+    if kind == "application/json":
+        return json.dumps({"rows": rows}).encode()
+    return "\n".join(",".join(map(str, row)) for row in [rows[0], *map(dict.values, rows)]).encode()
+
+
+def _experiment(client: Client, batch: int) -> str:
+    """Its tolerance is too fine ever to be reached, and each round asks for `batch` episodes."""
+    return client.create_experiment(
+        [{"policy": action, "action": action} for action in ACTIONS],
+        states=STATES,
+        actions=ACTIONS,
+        horizon=HORIZON,
+        reward_range=(0, 1),
+        epsilon=1e-6,
+        delta=1e-12,
+        min_batch=batch,
+        max_batch=batch,
+    )
+
+
+def _work(
+    port: int, experiment: str, name: str, bodies: list[bytes], kind: str, times: int
+) -> list[tuple[float, float]]:
+    """Lease and submit so many times without a pause, and give how long each of the two took."""
+    path, seconds = f"/v1/experiments/{experiment}/rollouts", []
+    ask = json.dumps({"client": name, "max_episodes": EPISODES})
+    with closing(_Caller(port)) as caller:
+        while len(seconds) < times:
+            began = time.perf_counter()
+            lease = caller.call("POST", path, ask)
+            leased = time.perf_counter()
+            if lease is None:
+                time.sleep(0.1)
+                continue
+            caller.call("PUT", f"{path}/{lease['id']}", bodies[len(seconds) % len(bodies)], kind)
+            seconds.append((leased - began, time.perf_counter() - leased))
+    return seconds
+
+
+def _load(port: int, experiment: str, kind: str, total: int) -> tuple[float, float]:
+    """Rows a second from all the clients at once, and the 95th percentile of a lease's time."""
+    bodies = [_body(seed, kind) for seed in range(32)]
+    began = time.perf_counter()
+    with ThreadPoolExecutor(CLIENTS) as pool:
+        runs = [
+            pool.submit(_work, port, experiment, f"w{index}", bodies, kind, total // CLIENTS)
+            for index in range(CLIENTS)
+        ]
+        leases = [lease for run in runs for lease, _ in run.result()]
+    rate = len(leases) * ROWS / (time.perf_counter() - began)
+    return rate, statistics.quantiles(leases, n=20)[-1]
+
+
+def _alone(port: int, experiment: str, times: int) -> float:
+    """The median time of a submission when there are no others."""
+    bodies = [_body(seed, "application/json") for seed in range(32)]
+    seconds = _work(port, experiment, "alone", bodies, "application/json", times)
+    return statistics.median(submit for _, submit in seconds)
+
+
+def _upload(size: int) -> tuple[float, float]:
+    """The seconds that a new server takes to store so many bytes, and its peak memory in MB."""
+    block = _body(0, "text/csv") + b"\n"
+    head = b'--edge\r\nContent-Disposition: form-data; name="file"; filename="log.csv"\r\n\r\n'
+    repeats = -(-size // len(block))
+    parts = [head, *[block] * repeats, b"\r\n--edge--\r\n"]
+    with (
+        TemporaryDirectory() as folder,
+        serving(Path(folder)) as (port, process),
+        closing(_Caller(port)) as caller,
+    ):
+        began = time.perf_counter()
+        stored = caller.call("POST", "/v1/datasets", parts, "multipart/form-data; boundary=edge")
+        seconds = time.perf_counter() - began
+        assert stored["bytes"] == repeats * len(block)
+        peak = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+    return seconds, int(peak[0]) * 1024 / 1e6
+
+
+def measure(quick: bool) -> str:
+    history, probes, size = (64, 10, 10**7) if quick else (10_000, 100, 10**9)
+    rows: list[tuple[str, str]] = []
+    with (
+        TemporaryDirectory() as folder,
+        serving(Path(folder)) as (port, _),
+        Client(f"http://127.0.0.1:{port}") as client,
+    ):
+        experiment = _experiment(client, 50_000)
+        first = _alone(port, experiment, probes)
+        as_json = _load(port, experiment, "application/json", history)
+        last = _alone(port, experiment, probes)
+        assert client.experiment(experiment)["episodes"] == (history + 2 * probes) * EPISODES
+        as_csv = _load(port, _experiment(client, 50_000), "text/csv", max(history // 10, CLIENTS))
+    for form, (rate, lease) in {"JSON": as_json, "CSV": as_csv}.items():
+        rows.append((f"Rows taken in, as {form}", f"{rate:,.0f} a second"))
+        rows.append((f"A lease under that load ({form}), 95th percentile", f"{lease * 1e3:.0f} ms"))
+    seconds, peak = _upload(size)
+    rows += [
+        ("One submission alone, at the start (median)", f"{first * 1e3:.1f} ms"),
+        (f"One submission alone, after {history:,} others", f"{last * 1e3:.1f} ms"),
+        (f"Storing a {size / 1e9:g} GB upload", f"{seconds:.1f} s"),
+        ("The server's peak memory during it", f"{peak:.0f} MB"),
+    ]
+    return (
+        f"## The service\n\nOne server process on SQLite, with every commit synced to disk. "
+        f"{CLIENTS} clients on the same machine each lease and submit {ROWS:,} rows without a "
+        f"pause ({len(STATES)} states, {len(ACTIONS)} actions, {HORIZON} steps). A round closes "
+        "every 500 submissions, and the time spent planning the next is included.\n\n"
+        + table(["Measure", "Result"], rows)
+    )
+
+
+if __name__ == "__main__":
+    publish("service", measure)

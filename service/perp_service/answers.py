@@ -1,0 +1,77 @@
+"""Reading what a worker hands in, without loading its experiment."""
+
+import io
+import re
+from functools import lru_cache
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+from typing import Any
+
+from fastapi.exceptions import RequestValidationError
+from perp_ope.data.sources import NamedFile
+from pydantic import ValidationError
+
+from perp_ope.adaptive.answer import Answer, AnswerReader
+from perp_ope.errors import InputError
+from perp_ope.mdp.counts import CUT_OFF
+from perp_service import archives
+from perp_service.bodies import parse_json
+from perp_service.requests import Submission
+from perp_service.settings import Settings
+from perp_service.storage import experiments
+from perp_service.storage.database import Database
+from perp_service.storage.submissions import Body, Form, Reduced
+
+_NAME = "the submission"
+
+
+@lru_cache(maxsize=64)
+def reader_of(database: Database, experiment_id: str) -> AnswerReader:
+    """What checks an experiment's answers. It never changes."""
+    with database.read() as connection:
+        return AnswerReader.from_state(experiments.definition(connection, experiment_id, "reader"))
+
+
+def body_of(content: bytes, content_type: str) -> Body:
+    """JSON if it is declared so or plainly is, and otherwise a file of any kind that is read."""
+    declared = re.match(r"application/([\w.]+\+)?json\s*(;|$)", content_type.lower())
+    return Body(content, bool(declared or re.match(rb'\s*\{\s*"rows"\s*:', content)))
+
+
+def reduce(reader: AnswerReader, body: Body, leased: int, settings: Settings) -> Reduced:
+    """Check a new submission for a lease of so many episodes."""
+    if not body.is_json:
+        archives.inspect(io.BytesIO(body.content), _NAME.capitalize(), settings)
+    answer = read(reader, body)
+    if answer.episodes > leased:
+        raise InputError(
+            f"The submission has {answer.episodes:,} episodes, and the lease is for {leased:,}. "
+            "Send only those played for this lease, and of them the first that were started."
+        )
+    form = Form(answer.from_rows, cut_off=bool((answer.counts.next_state == CUT_OFF).any()))
+    return Reduced(answer.episodes, form, answer.state())
+
+
+def read(reader: AnswerReader, body: Body, *, keep_rows: bool = False) -> Answer:
+    """The episodes in a body."""
+    if body.is_json:
+        return reader.read(_rows(body), keep_rows=keep_rows)
+    with NamedTemporaryFile() as file:
+        file.write(body.content)
+        file.flush()
+        return reader.read(NamedFile(Path(file.name), _NAME), keep_rows=keep_rows)
+
+
+def same(body: Body, earlier: Body) -> bool:
+    """Whether two bodies are the same bytes, or the same JSON however it is laid out."""
+    if body.content == earlier.content:
+        return True
+    return body.is_json and earlier.is_json and _rows(body) == _rows(earlier)
+
+
+def _rows(body: Body) -> list[dict[str, Any]]:
+    try:
+        return Submission.model_validate(parse_json(body.content)).rows
+    except ValidationError as error:
+        faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
+        raise RequestValidationError(faults) from None

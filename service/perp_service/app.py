@@ -1,0 +1,84 @@
+"""The ASGI application."""
+
+import gc
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi_offline import FastAPIOffline
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+
+from perp_ope import __version__
+from perp_service import problems, security
+from perp_service.bodies import BodyGuard
+from perp_service.context import Service
+from perp_service.observing import Observer
+from perp_service.pages import evaluating, home, layout, signing_in, watching
+from perp_service.routes import datasets, evaluations, experiments, operations, rollouts
+from perp_service.settings import Settings
+
+_DESCRIPTION = """\
+Upload logs and get an evaluation. Or create an experiment, and let workers lease rollouts and
+return episodes until a winner is known. Errors are RFC 9457 problem documents. Where the operator
+has set a token, every `/v1` route needs it.
+"""
+
+
+def create_app() -> FastAPI:
+    """The service as the environment describes it, on a database that `serve` has prepared."""
+    settings = Settings.from_environment()
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        # A transaction gives up the interpreter lock at every statement. With the usual 5 ms
+        # before it gets it back from a thread that computes, all writers would queue behind it.
+        sys.setswitchinterval(0.0005)
+        gc.freeze()
+        app.state.service = Service(settings)
+        yield
+        await run_in_threadpool(app.state.service.close)
+
+    app = FastAPIOffline(
+        title="perp-ope",
+        version=__version__,
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        redoc_url=None,
+        static_url=security.ASSETS,
+        swagger_ui_parameters={"validatorUrl": None},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    api = (datasets, evaluations, experiments, rollouts, operations)
+    for module in (*api, home, signing_in, evaluating, watching):
+        app.include_router(module.router)
+    for kind in problems.EXPECTED:
+        app.add_exception_handler(kind, _refuse)
+    app.add_middleware(BodyGuard, settings=settings)
+    app.add_middleware(security.Gate, settings=settings, sign_in_page=signing_in.sign_in_page)
+    app.add_middleware(Observer)
+    _describe(app.openapi(), bool(settings.tokens))
+    return app
+
+
+async def _refuse(request: Request, error: Exception) -> Response:
+    found = problems.explain(error)
+    path = request.scope["path"]
+    if "text/html" in request.headers.get("accept", "") and not security.is_api(path):
+        return layout.render("problem.html", found.status, problem=found)
+    headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
+    return problems.respond(found, headers)
+
+
+def _describe(description: dict[str, Any], token_needed: bool) -> None:
+    """Add what middleware does, which FastAPI cannot see, to the OpenAPI description."""
+    components = description["components"]
+    schema = problems.Problem.model_json_schema(ref_template="#/components/schemas/{model}")
+    components["schemas"] |= schema.pop("$defs") | {"Problem": schema}
+    components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    for path, operations_there in description["paths"].items():
+        for operation in operations_there.values():
+            if security.is_api(path):
+                operation["security"] = [{"token": []}] if token_needed else [{}, {"token": []}]

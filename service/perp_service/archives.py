@@ -1,0 +1,180 @@
+"""Refusing a compressed file that would swell beyond the limits, before any reader opens it."""
+
+import gzip
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from perp_ope.errors import InputError, LimitError
+from perp_service.errors import TooLargeError
+from perp_service.settings import Settings
+
+_BLOCK = 2**20
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError)
+_ORDINARY_TEXT = 256
+"""A value of up to this many bytes may be repeated on every row."""
+_ALWAYS_ALLOWED = 32 * 2**20
+"""The ratio is not held against a file that is small even when expanded."""
+_CELL_BYTES = 32
+"""What the workbook reader allocates for each cell of a sheet's bounding rectangle."""
+_PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)([0-9]{1,10})["']""")
+_SHARED_USE = re.compile(rb"""\st\s*=\s*["']s["'][^<>]*>\s*<(?:\w+:)?v>\s*([0-9]{1,10})""")
+_SHARED_END = re.compile(rb"</(?:\w+:)?si>|<(?:\w+:)?si/>")
+
+
+@dataclass(frozen=True)
+class _Allowance:
+    name: str
+    settings: Settings
+
+    def check(self, expanded: int, packed: int) -> None:
+        most, ratio = self.settings.max_expanded_bytes, self.settings.max_compression_ratio
+        if expanded > most:
+            raise TooLargeError(
+                f"{self.name} expands to more than {most:,} bytes. Split it, send its counts, or "
+                "raise PERP_OPE_MAX_EXPANDED_BYTES."
+            )
+        if expanded > max(_ALWAYS_ALLOWED, ratio * packed):
+            raise TooLargeError(
+                f"{self.name} expands to more than {ratio:,} times its size. Send it as plain "
+                "CSV, or raise PERP_OPE_MAX_COMPRESSION_RATIO."
+            )
+
+    def check_workbook(self, needed: int) -> None:
+        if needed > self.settings.max_workbook_bytes:
+            raise TooLargeError(
+                f"{self.name} would take more than {self.settings.max_workbook_bytes:,} bytes to "
+                "open. Save the sheet as CSV, or raise PERP_OPE_MAX_WORKBOOK_BYTES."
+            )
+
+
+def inspect(file: IO[bytes], name: str, settings: Settings) -> None:
+    """Check a file by its content, whatever it is called. Plain text passes at once."""
+    size = file.seek(0, 2)
+    file.seek(0)
+    start = file.read(8)
+    file.seek(0)
+    allowance = _Allowance(name, settings)
+    if size == 0:
+        raise InputError(f"{name} is empty. Send a table with a header and rows.")
+    try:
+        if start.startswith(b"\x1f\x8b"):
+            _gzip(file, allowance)
+        elif start.startswith(b"PK\x03\x04"):
+            _workbook(file, size, allowance)
+        elif start.startswith(b"PAR1"):
+            _parquet(file, size, allowance)
+        elif start.startswith((b"\x28\xb5\x2f\xfd", b"\xd0\xcf\x11\xe0")):
+            raise _unchecked(name)
+    except InputError:
+        raise
+    except (*_DAMAGE, zlib.error, zipfile.BadZipFile, pa.ArrowException) as error:
+        raise InputError(f"{name} is damaged or incomplete. Save it again.") from error
+
+
+def _unchecked(name: str) -> InputError:
+    return InputError(
+        f"{name} is in a form that the service does not take, such as zstd, xls, xlsb or ods. "
+        "Send CSV, JSON Lines, gzip, Parquet or xlsx."
+    )
+
+
+def _gzip(file: IO[bytes], allowance: _Allowance) -> None:
+    expanded = 0
+    with gzip.GzipFile(fileobj=file, mode="rb") as stream:
+        while block := stream.read(_BLOCK):
+            if expanded == 0 and block.startswith((b"\x1f\x8b", b"PK\x03\x04", b"PAR1")):
+                raise InputError(f"{allowance.name} is compressed twice. Send the inner file.")
+            expanded += len(block)
+            allowance.check(expanded, file.tell())
+
+
+def _parquet(file: IO[bytes], size: int, allowance: _Allowance) -> None:
+    footer = pq.read_metadata(file)
+    groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
+    rows = max(footer.num_rows, sum(group.num_rows for group in groups))
+    most = allowance.settings.limits.rows
+    if most is not None and rows > most:
+        raise LimitError(
+            f"{allowance.name} has {rows:,} rows, and the limit is {most:,}. Send its counts, or "
+            "raise PERP_OPE_MAX_ROWS."
+        )
+    # Run-length coding stores any number of equal values in a few bytes, so rows count too.
+    allowance.check(max(rows, sum(group.total_byte_size for group in groups)), size)
+    repeated = 0
+    for extra in _long_texts(file, footer):
+        repeated += extra
+        allowance.check(repeated, size)
+
+
+def _long_texts(file: IO[bytes], footer: Any) -> Iterator[int]:
+    """A dictionary stores a long text once. Give the bytes that its copies add, batch by batch."""
+    names = [column.path for column in footer.schema if column.physical_type == "BYTE_ARRAY"]
+    parquet = pq.ParquetFile(file, metadata=footer, read_dictionary=names, pre_buffer=False)
+    for group, name in product(range(footer.num_row_groups), names):
+        for batch in parquet.iter_batches(row_groups=[group], columns=[name], use_threads=False):
+            texts = batch.column(0)
+            if not pa.types.is_dictionary(texts.type):
+                break
+            extra = pc.binary_length(texts.dictionary).to_numpy().astype(int) - _ORDINARY_TEXT
+            if extra.max(initial=0) <= 0:
+                break  # The first batch comes with the whole of the group's dictionary.
+            yield int(extra.clip(0)[texts.indices.drop_null().to_numpy()].sum())
+
+
+def _workbook(file: IO[bytes], size: int, allowance: _Allowance) -> None:
+    """A workbook is opened whole. It can swell by deflation, by a far cell or by a shared text."""
+    expanded, copied, shared = 0, 0, [0]
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        if any(m.filename.lower().endswith(("workbook.bin", "content.xml")) for m in members):
+            raise _unchecked(allowance.name)
+        allowance.check(sum(member.file_size for member in members), size)
+        for member in sorted(members, key=lambda member: not _holds_shared_texts(member)):
+            rows = columns = 0
+            for block in _blocks(archive, member):
+                expanded += len(block)
+                allowance.check(expanded, size)
+                if _holds_shared_texts(member):
+                    first, *others = map(len, _SHARED_END.split(block))
+                    shared[-1] += first
+                    shared += others
+                elif places := _PLACE.findall(block):
+                    letters, digits = zip(*places, strict=True)
+                    columns = max(columns, *map(_column_number, set(letters)))
+                    rows = max(rows, *map(int, set(digits)))
+                    uses = map(int, _SHARED_USE.findall(block))
+                    copied += sum(shared[use] for use in uses if use < len(shared))
+                allowance.check_workbook(max(expanded, copied + rows * columns * _CELL_BYTES))
+
+
+def _holds_shared_texts(member: zipfile.ZipInfo) -> bool:
+    return "sharedstrings" in member.filename.lower()
+
+
+def _blocks(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
+    """What a member really inflates to, whatever size it declares, cut after closing tags."""
+    member.file_size = 2**62
+    rest = b""
+    with archive.open(member) as stream:
+        while fresh := stream.read(_BLOCK):
+            block = rest + fresh
+            end = block.rfind(b"</", len(rest))
+            block, rest = (block, b"") if end < 0 else (block[:end], block[end:])
+            yield block
+    yield rest
+
+
+def _column_number(letters: bytes) -> int:
+    number = 0
+    for letter in letters.upper()[:8]:
+        number = number * 26 + letter - ord("A") + 1
+    return number

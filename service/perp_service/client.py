@@ -1,0 +1,247 @@
+"""A client for the service. It needs only httpx, and every call in it is safe to retry."""
+
+import json
+import math
+import os
+import random
+import secrets
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, Self
+from urllib.parse import quote
+
+import httpx
+
+Json = dict[str, Any]
+Collection = Literal["datasets", "evaluations", "experiments"]
+_TRANSIENT = (429, 502, 503, 504)
+
+
+class ServiceError(Exception):
+    """The service refused a request. `problem` is its RFC 9457 document."""
+
+    def __init__(self, problem: Json) -> None:
+        super().__init__(problem)
+        self.problem = problem
+        self.status: int = problem["status"]
+
+    def __str__(self) -> str:
+        return f"{self.status}: {self.problem['detail']}"
+
+
+@dataclass(frozen=True)
+class Lease:
+    """A request to play `policy`, rows of step, state, action and probability, `episodes` times."""
+
+    id: str
+    experiment: str
+    policy: list[Json]
+    episodes: int
+    expires_at: datetime
+
+
+class Client:
+    """A connection to one service. The token defaults to `PERP_OPE_TOKEN`.
+
+    A call that meets a network fault or a busy service is repeated for up to `patience` seconds.
+    A table is a dataset id, a list of ids, a `Path` to upload, a frame, or a list of dicts.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8000",
+        *,
+        token: str | None = None,
+        timeout: float = 120.0,
+        patience: float = 300.0,
+    ) -> None:
+        token = (os.environ.get("PERP_OPE_TOKEN", "") if token is None else token).strip()
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._http = httpx.Client(
+            base_url=f"{url.rstrip('/')}/v1", headers=headers, timeout=timeout
+        )
+        self._patience = patience
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections."""
+        self._http.close()
+
+    def upload(self, path: str | os.PathLike[str]) -> str:
+        """Store a log, counts or policies, and give the dataset's id."""
+        with Path(path).open("rb") as file:
+            files = {"file": (Path(path).name, file)}
+            return str(self._send("POST", "/datasets", files=files, headers=_key()).json()["id"])
+
+    def evaluate(self, logs: Any, policies: Any, **options: Any) -> Json:
+        """Wait for the result, which is as `perp_ope.evaluate(...).to_dict()` gives it."""
+        body = {"logs": logs, "policies": policies, **options}
+        wait = {"wait": min(30.0, (self._http.timeout.read or 60.0) / 2)}
+        evaluation = self._post("/evaluations", body, params=wait).json()
+        while evaluation["status"] == "running":
+            path = _path("evaluations", evaluation["id"])
+            evaluation = self._send("GET", path, params=wait).json()
+        if evaluation["status"] == "failed":
+            raise ServiceError(evaluation["error"])
+        return dict(evaluation["result"])
+
+    def create_experiment(self, policies: Any, **options: Any) -> str:
+        """Start an experiment with the arguments of `perp_ope.Experiment`, and give its id."""
+        return str(self._post("/experiments", {"policies": policies, **options}).json()["id"])
+
+    def experiment(self, experiment: str) -> Json:
+        """What an experiment knows so far."""
+        return dict(self._send("GET", _path("experiments", experiment)).json())
+
+    def lease(
+        self, experiment: str, client: str, *, max_episodes: int | None = None
+    ) -> Lease | None:
+        """Wait for work. None once the experiment is over."""
+        ask = {"client": client, "max_episodes": max_episodes}
+        while True:
+            response = self._post(_path("experiments", experiment, "rollouts"), ask, allow=410)
+            if response.status_code == 410:
+                return None
+            if response.status_code == 200:
+                found = response.json()
+                expiry = datetime.fromisoformat(found["expires_at"])
+                return Lease(found["id"], experiment, found["policy"], found["episodes"], expiry)
+            time.sleep(_retry_after(response, 1.0) * random.uniform(0.5, 1.0))
+
+    def submit(self, lease: Lease, rows: Any) -> Json:
+        """Answer a lease with log or count rows: a list of dicts, a frame, or a `Path`."""
+        if isinstance(rows, Path):
+            content, kind = rows.read_bytes(), "text/csv"
+        else:
+            content, kind = _encode({"rows": rows}), "application/json"
+        response = self._send("PUT", _place(lease), content=content, headers={"Content-Type": kind})
+        return dict(response.json())
+
+    def release(self, lease: Lease) -> None:
+        """Give a lease back, so that its episodes are offered again at once."""
+        # It would expire anyway, so a worker that is shutting down does not wait long for this.
+        self._send("DELETE", _place(lease), patience=5.0)
+
+    def stop(self, experiment: str) -> Json:
+        """End an experiment, and give what it knows."""
+        return dict(self._send("POST", _path("experiments", experiment, "stop")).json())
+
+    def download_log(self, experiment: str, path: str | os.PathLike[str]) -> None:
+        """Save all that an experiment has collected as CSV, whole or not at all."""
+        part = Path(f"{path}.{secrets.token_hex(4)}.part")
+        try:
+            self._send("GET", _path("experiments", experiment, "log"), save=part)
+            part.replace(path)
+        finally:
+            part.unlink(missing_ok=True)
+
+    def items(self, collection: Collection) -> Iterator[Json]:
+        """Every dataset, evaluation or experiment, newest first."""
+        cursor: Json = {}
+        while True:
+            page = self._send("GET", _path(collection), params=cursor).json()
+            yield from page["items"]
+            if page["next"] is None:
+                return
+            cursor = {"after": page["next"]}
+
+    def delete(self, collection: Collection, identifier: str) -> None:
+        """Delete one, if it is still there."""
+        self._send("DELETE", _path(collection, identifier), allow=404)
+
+    def _post(self, path: str, body: Json, **options: Any) -> httpx.Response:
+        content = _encode(body, self)
+        headers = {"Content-Type": "application/json"} | _key()
+        return self._send("POST", path, content=content, headers=headers, **options)
+
+    def _send(
+        self,
+        method: str,
+        path: str,
+        *,
+        allow: int = 0,
+        save: Path | None = None,
+        patience: float = math.inf,
+        **options: Any,
+    ) -> httpx.Response:
+        deadline, pause = None, 0.05
+        while True:
+            try:
+                response = self._attempt(method, path, save, options)
+            except (httpx.UnsupportedProtocol, httpx.LocalProtocolError):
+                raise
+            except httpx.TransportError as error:
+                failure: Exception = error
+                wait = pause
+            else:
+                if response.is_success or response.status_code == allow:
+                    return response
+                failure, wait = _refusal(response), max(pause, _retry_after(response, 0.0))
+                if response.status_code not in _TRANSIENT:
+                    raise failure
+            deadline = deadline or time.monotonic() + min(patience, self._patience)
+            if time.monotonic() + wait > deadline:
+                raise failure
+            time.sleep(wait * random.uniform(1.0, 1.25))
+            pause = min(2 * pause, 10.0)
+
+    def _attempt(self, method: str, path: str, save: Path | None, options: Json) -> httpx.Response:
+        with self._http.stream(method, path, **options) as response:
+            if save is not None and response.is_success:
+                with save.open("wb") as file:
+                    file.writelines(response.iter_bytes())
+            else:
+                response.read()
+        return response
+
+
+def _encode(body: Json, uploader: Client | None = None) -> bytes:
+    return json.dumps(body, default=partial(_plain, uploader), allow_nan=False).encode()
+
+
+def _plain(uploader: Client | None, value: Any) -> Any:
+    """Turn frames, arrays and the like into JSON's own types, without importing their libraries."""
+    if isinstance(value, Path) and uploader is not None:
+        return uploader.upload(value)
+    if hasattr(value, "notna") and hasattr(value, "columns"):
+        return value.astype(object).where(value.notna(), None).to_dict("records")
+    for method in ("to_dicts", "to_pylist", "tolist", "isoformat"):
+        if hasattr(value, method):
+            return getattr(value, method)()
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, Sequence) and not isinstance(value, bytes):
+        return list(value)
+    raise TypeError(f"A {type(value).__name__} cannot be sent as JSON.")
+
+
+def _key() -> dict[str, str]:
+    return {"Idempotency-Key": secrets.token_hex(16)}
+
+
+def _path(*parts: str) -> str:
+    return "".join(f"/{quote(part, safe='')}" for part in parts)
+
+
+def _place(lease: Lease) -> str:
+    return _path("experiments", lease.experiment, "rollouts", lease.id)
+
+
+def _retry_after(response: httpx.Response, default: float) -> float:
+    text = response.headers.get("retry-after", "")
+    return float(text) if text.isdecimal() else default
+
+
+def _refusal(response: httpx.Response) -> ServiceError:
+    if response.headers.get("content-type", "").startswith("application/problem+json"):
+        return ServiceError(response.json())
+    return ServiceError({"status": response.status_code, "detail": response.reason_phrase})

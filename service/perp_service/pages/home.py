@@ -1,0 +1,27 @@
+"""The first page: the upload form, and the lists."""
+
+from fastapi import APIRouter, Request, Response
+
+from perp_service import security
+from perp_service.context import Current
+from perp_service.pages.layout import render
+from perp_service.routes.common import After
+from perp_service.storage import records, schema
+from perp_service.storage.evaluations import Summary
+from perp_service.storage.experiments import Progress
+
+router = APIRouter(include_in_schema=False)
+_LISTED = 20
+
+
+@router.get("/")
+def home(
+    service: Current, request: Request, experiments: After = None, evaluations: After = None
+) -> Response:
+    database = service.database
+    return render(
+        "home.html",
+        experiments=records.page(database, Progress, schema.experiments, _LISTED, experiments),
+        evaluations=records.page(database, Summary, schema.evaluations, _LISTED, evaluations),
+        signed_in=security.COOKIE in request.cookies,
+    )

@@ -1,0 +1,43 @@
+"""Templates in the report's own look, and the headers that keep a page inert."""
+
+from datetime import UTC, datetime
+from functools import cache
+from typing import Any
+
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment
+
+POLICY = {
+    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
+    "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+}
+
+
+def render(template: str, status: int = 200, **values: Any) -> HTMLResponse:
+    """A page."""
+    return HTMLResponse(_templates().get_template(template).render(values), status, POLICY)
+
+
+def show_report(report: str, evaluation_id: str) -> HTMLResponse:
+    """A stored report, with the service's links at its top."""
+    links = _templates().get_template("report_links.html").render(id=evaluation_id)
+    return HTMLResponse(report.replace("</header>", f"{links}</header>", 1), headers=POLICY)
+
+
+@cache
+def _templates() -> Environment:
+    # This loads Matplotlib, which a server that nobody looks at can do without.
+    from perp_ope.report.pages import environment
+
+    templates = environment("perp_service.pages")
+    templates.filters |= {"called": _called, "moment": _moment}
+    return templates
+
+
+def _called(record: Any) -> str:
+    return str(record.name or f"{record.id[:3]}…{record.id[-6:]}")
+
+
+def _moment(when: float | datetime) -> str:
+    when = when if isinstance(when, datetime) else datetime.fromtimestamp(when, UTC)
+    return f"{when:%Y-%m-%d %H:%M} UTC"

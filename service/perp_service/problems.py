@@ -1,0 +1,98 @@
+"""Errors as RFC 9457 problem documents. This is the one place where they get their status."""
+
+import logging
+from http import HTTPStatus
+from typing import Any
+
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, Field
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.responses import JSONResponse
+
+from perp_ope.errors import InputError
+from perp_service.errors import ConflictError, NotFoundError, OverError, TooLargeError
+from perp_service.storage.database import UNAVAILABLE
+
+MEDIA_TYPE = "application/problem+json"
+_STATUSES: dict[type[Exception], int] = {
+    NotFoundError: 404,
+    ConflictError: 409,
+    OverError: 410,
+    TooLargeError: 413,
+    InputError: 422,
+}
+EXPECTED = (*_STATUSES, *UNAVAILABLE, HTTPException, RequestValidationError, ClientDisconnect)
+"""The errors that are no fault of the service."""
+
+_log = logging.getLogger(__name__)
+
+
+class Fault(BaseModel):
+    """One thing that is wrong with a request."""
+
+    location: str = Field(examples=["body.epsilon"])
+    detail: str = Field(examples=["Input should be greater than 0"])
+
+
+class Problem(BaseModel):
+    """An RFC 9457 problem document. `detail` names the cause and the cure."""
+
+    type: str = "about:blank"
+    title: str = Field(examples=["Not Found"])
+    status: int = Field(examples=[404])
+    detail: str = Field(examples=["There is no experiment with the id 'ex_1'."])
+    errors: list[Fault] = []
+
+
+def problem(status: int, detail: str) -> Problem:
+    """A problem that its status describes well enough."""
+    return Problem(title=HTTPStatus(status).phrase, status=status, detail=detail)
+
+
+def explain(error: BaseException) -> Problem:
+    """What the caller is told. The text of an unexpected error goes only to the log."""
+    if isinstance(error, RequestValidationError):
+        return _invalid(error)
+    if isinstance(error, HTTPException):
+        # FastAPI wraps whatever is raised while it reads a body.
+        if isinstance(error.__cause__, InputError):
+            return explain(error.__cause__)
+        return problem(error.status_code, error.detail)
+    if isinstance(error, ClientDisconnect):
+        return problem(400, "The body broke off before its end.")
+    if isinstance(error, UNAVAILABLE):
+        _log.warning("database unavailable", extra={"cause": str(getattr(error, "orig", error))})
+        return problem(503, "The database is not available. Send the same request again shortly.")
+    for kind, status in _STATUSES.items():
+        if isinstance(error, kind):
+            return problem(status, str(error))
+    _log.error("unexpected error", exc_info=error)
+    return problem(500, "The service met an unexpected error. Its log has the details.")
+
+
+def respond(found: Problem, headers: dict[str, str] | None = None) -> JSONResponse:
+    """The response that carries a problem."""
+    advice = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+    headers = advice.get(found.status, {}) | (headers or {})
+    return JSONResponse(found.model_dump(), found.status, headers, MEDIA_TYPE)
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """Problem responses, for a route's description."""
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    return {
+        status: {"description": HTTPStatus(status).phrase, "content": content}
+        for status in statuses
+    }
+
+
+def _invalid(error: RequestValidationError) -> Problem:
+    faults = [
+        Fault(location=".".join(str(part)[:80] for part in fault["loc"]), detail=fault["msg"])
+        for fault in error.errors()[:20]
+    ]
+    detail = "; ".join(f"{fault.location}: {fault.detail}" for fault in faults[:3]) + "."
+    if isinstance(error.body, bytes):
+        detail = "The body must be JSON, sent with the header Content-Type: application/json."
+    return problem(422, detail).model_copy(update={"errors": faults})

@@ -1,0 +1,66 @@
+"""`/v1/experiments`."""
+
+from typing import Any
+
+from fastapi import Response
+from fastapi.responses import StreamingResponse
+from starlette.concurrency import run_in_threadpool
+
+from perp_service import export, planning, responses
+from perp_service.context import Current
+from perp_service.overview import describe
+from perp_service.requests import ExperimentRequest
+from perp_service.routes.common import After, Key, Limit, api_router, listing
+from perp_service.storage import experiments, records, schema
+
+router = api_router("/experiments", "experiments")
+
+
+@router.post("", status_code=201)
+def create_experiment(
+    service: Current, response: Response, request: ExperimentRequest, key: Key = None
+) -> responses.Experiment:
+    """Start an experiment, and plan its first round."""
+    id = planning.create(service.database, service.settings, request, key)
+    service.runner.wake("webhook")
+    response.headers["Location"] = f"{router.prefix}/{id}"
+    return describe(service.database, id)
+
+
+@router.get("", response_model=responses.Page[responses.ExperimentSummary])
+def list_experiments(service: Current, limit: Limit = 100, after: After = None) -> Any:
+    """List experiments, newest first."""
+    found = records.page(service.database, experiments.Progress, schema.experiments, limit, after)
+    return listing(found)
+
+
+@router.get("/{id}")
+def read_experiment(service: Current, id: str) -> responses.Experiment:
+    """Give what is known. `episodes` counts every answer, and the estimates closed rounds."""
+    return describe(service.database, id)
+
+
+@router.post("/{id}/stop")
+async def stop_experiment(service: Current, id: str) -> responses.Experiment:
+    """End an experiment, keeping what is known. One that is already over is unchanged."""
+    await run_in_threadpool(experiments.stop, service.database, id)
+    await service.wait_for("advance", id, 30)
+    return await run_in_threadpool(describe, service.database, id)
+
+
+@router.get(
+    "/{id}/log",
+    response_class=StreamingResponse,
+    responses={200: {"content": {"text/csv": {"schema": {"type": "string"}}}}},
+)
+def export_log(service: Current, id: str) -> Response:
+    """Give everything collected as a CSV log, or as counts if any answer was counts."""
+    text = export.csv_parts(service.database, id)
+    headers = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
+    return StreamingResponse(text, media_type="text/csv", headers=headers)
+
+
+@router.delete("/{id}", status_code=204)
+def delete_experiment(service: Current, id: str) -> None:
+    """Delete an experiment, with all that it has collected."""
+    experiments.delete(service.database, id)

@@ -1,0 +1,105 @@
+"""`/v1/experiments/{id}/rollouts`: what workers call."""
+
+from contextlib import suppress
+from typing import Any
+
+from anyio import to_thread
+from fastapi import Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from perp_ope.adaptive.answer import AnswerReader
+from perp_service import answers, metrics, responses
+from perp_service.context import Current, Service
+from perp_service.errors import ConflictError
+from perp_service.problems import documented
+from perp_service.requests import LeaseRequest, Submission
+from perp_service.routes.common import api_router
+from perp_service.storage import leases, submissions
+from perp_service.storage.database import UNAVAILABLE
+
+router = api_router("/experiments/{id}/rollouts", "rollouts")
+
+_PLANNING_SECONDS = 3.0
+_NO_WORK: dict[int | str, dict[str, Any]] = {
+    204: {
+        "description": "No work now",
+        "headers": {"Retry-After": {"schema": {"type": "integer"}, "required": True}},
+    }
+}
+_ROWS = {
+    "required": True,
+    "content": {
+        "application/json": {"schema": Submission.model_json_schema()},
+        "text/csv": {
+            "schema": {"type": "string"},
+            "example": "episode,step,state,action,reward\n1,1,busy,list,0.7\n",
+        },
+    },
+}
+
+
+@router.post("", response_model=responses.Lease, responses=_NO_WORK | documented(410))
+async def take_lease(service: Current, id: str, request: LeaseRequest) -> Response:
+    """Lease a share of the present round. A client gets the same lease until it answers."""
+    granted = await run_in_threadpool(
+        leases.grant, service.database, id, request.client, request.max_episodes
+    )
+    if granted is None:
+        return Response(status_code=204, headers={"Retry-After": "1"})
+    lease, policy = granted
+    # The policy can be megabytes, and is stored as JSON, so it is not parsed on its way out.
+    rest = responses.OpenLease.model_validate(lease).model_dump_json()
+    return Response(f'{rest[:-1]},"policy":{policy}}}', media_type="application/json")
+
+
+@router.put("/{lease}", responses=documented(409), openapi_extra={"requestBody": _ROWS})
+async def answer_lease(
+    service: Current, id: str, lease: str, request: Request
+) -> responses.Receipt:
+    """Hand in a lease's episodes, or the first of them. They are counted once, however late."""
+    body = answers.body_of(await request.body(), request.headers.get("content-type", ""))
+    processor = service.processor(len(body.content))
+    held, reader, earlier = await run_in_threadpool(_look_up, service, id, lease)
+    if earlier is None:
+        reduced = await to_thread.run_sync(
+            answers.reduce, reader, body, held.episodes, service.settings, limiter=processor
+        )
+        stored = await run_in_threadpool(submissions.add, service.database, held, body, reduced)
+        if isinstance(stored, submissions.Accepted):
+            await _follow_up(service, id, stored, reduced.episodes)
+            return responses.Receipt(id=lease, episodes=reduced.episodes)
+        earlier = stored
+    if not await to_thread.run_sync(answers.same, body, earlier.body, limiter=processor):
+        raise ConflictError(
+            "This lease has been answered with other content, which stands. Take a new lease "
+            "for further episodes."
+        )
+    metrics.SUBMISSIONS.labels("repeated").inc()
+    return responses.Receipt(id=lease, episodes=earlier.episodes)
+
+
+@router.delete("/{lease}", status_code=204)
+def release_lease(service: Current, id: str, lease: str) -> None:
+    """Give a lease back, so that its episodes are offered again at once."""
+    leases.release(service.database, id, lease)
+    service.runner.wake("webhook")
+
+
+def _look_up(
+    service: Service, experiment_id: str, lease_id: str
+) -> tuple[leases.Lease, AnswerReader, submissions.Stored | None]:
+    with service.database.read() as connection:
+        lease = leases.get(connection, experiment_id, lease_id)
+        earlier = submissions.find(connection, lease) if lease.state == "answered" else None
+    return lease, answers.reader_of(service.database, experiment_id), earlier
+
+
+async def _follow_up(
+    service: Service, experiment_id: str, accepted: submissions.Accepted, episodes: int
+) -> None:
+    metrics.SUBMISSIONS.labels("late" if accepted.late else "counted").inc()
+    metrics.EPISODES.inc(episodes)
+    if accepted.planning:
+        # The answer is safe already. Waiting only spares its worker a "no work now".
+        with suppress(*UNAVAILABLE):
+            await service.wait_for("advance", experiment_id, _PLANNING_SECONDS)

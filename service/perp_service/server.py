@@ -1,0 +1,91 @@
+"""Starting the service under uvicorn."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from tempfile import TemporaryDirectory
+
+import uvicorn
+
+from perp_ope.errors import InputError
+from perp_service import logs
+from perp_service.runner import THREAD_NAME
+from perp_service.security import is_loopback
+from perp_service.settings import PREFIX, Settings
+from perp_service.storage.database import Database
+from perp_service.storage.migrate import upgrade
+
+
+def serve(host: str, port: int, workers: int, overrides: Mapping[str, str]) -> None:
+    """Run until SIGTERM or SIGINT. `overrides` are settings that win over the environment's."""
+    # Worker processes start afresh, and find their settings in the environment.
+    os.environ.update({PREFIX + name.upper(): value for name, value in overrides.items()})
+    settings = Settings.from_environment()
+    if not settings.tokens and not is_loopback(host):
+        raise InputError(
+            f"Listening on {host!r} would open the service to anyone who can reach this machine. "
+            "Set PERP_OPE_TOKEN to a long random secret, or use --host 127.0.0.1."
+        )
+    _try_to_listen(host, port)
+    prepare(settings)
+    # uvicorn sends itself the signal again after it has shut down. That is a success.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with ExitStack() as stack:
+        if workers > 1:
+            shared = stack.enter_context(TemporaryDirectory(prefix="perp-ope-metrics-"))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared
+        stack.callback(_leave_jobs_behind)
+        uvicorn.run(
+            "perp_service.app:create_app",
+            factory=True,
+            host=host,
+            port=port,
+            workers=workers,
+            ws="none",
+            lifespan="on",
+            log_config=logs.CONFIGURATION,
+            access_log=False,
+            server_header=False,
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=round(settings.shutdown_seconds),
+            timeout_worker_healthcheck=60,
+        )
+
+
+def prepare(settings: Settings) -> None:
+    """Make the data folder, and bring the database up to date."""
+    try:
+        (settings.data_dir / "scratch").mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"The data folder {settings.data_dir} cannot be made: {error.strerror}. "
+            "Choose another with --data-dir."
+        ) from None
+    with closing(Database(settings.database_url)) as database:
+        upgrade(database)
+
+
+def _try_to_listen(host: str, port: int) -> None:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.create_server((host, port), family=family).close()
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
+        raise InputError(
+            f"Cannot listen on {host}, port {port}: {cause}. Choose another --host or --port."
+        ) from None
+
+
+def _leave_jobs_behind() -> None:
+    """A job that outlasted the shutdown is queued again, but its thread cannot be interrupted.
+
+    Python would wait for it, or tear the interpreter down under its native code.
+    """
+    if any(thread.name == THREAD_NAME for thread in threading.enumerate()):
+        logging.shutdown()
+        os._exit(0)

@@ -1,0 +1,82 @@
+"""Calling a platform when rollouts are wanted and when its experiment ends."""
+
+import json
+import logging
+import time
+from functools import cache
+from ssl import SSLContext
+
+import httpx
+
+from perp_ope import __version__
+from perp_ope.errors import InputError
+from perp_service.runner import RetryError
+from perp_service.settings import Settings
+from perp_service.signatures import sign
+from perp_service.storage import experiments, jobs
+from perp_service.storage.database import Database
+
+_log = logging.getLogger(__name__)
+_PORTS = {"http": 80, "https": 443}
+_GIVE_UP_SECONDS = 3 * 24 * 3600
+
+
+def allowed_url(text: str, settings: Settings) -> httpx.URL:
+    """The address, parsed as it will be called, if the operator has listed its host."""
+    try:
+        url = httpx.URL(text)
+        host = url.raw_host.decode()
+    except (httpx.InvalidURL, ValueError):
+        url, host = httpx.URL(), ""
+    if url.scheme not in _PORTS or not host or url.userinfo or not 0 <= (url.port or 0) < 2**16:
+        raise InputError("webhook.url must be an http or https address, with no user name in it.")
+    host = f"[{host}]" if ":" in host else host
+    if {host, f"{host}:{url.port or _PORTS[url.scheme]}"}.isdisjoint(settings.webhook_hosts):
+        raise InputError(
+            f"Webhooks may not go to {url.netloc.decode()}. The operator can list that host in "
+            "PERP_OPE_WEBHOOK_HOSTS."
+        )
+    return url
+
+
+def deliver(database: Database, settings: Settings, job: jobs.Job) -> None:
+    """Make one attempt. Only a 2xx answer counts, so a redirect is a failure."""
+    with database.read() as connection:
+        progress = experiments.get(connection, job.subject)
+    event = {"id": job.id, **job.payload}
+    stale = progress.status != "running" or progress.round != event["round"]
+    if progress.webhook is None or (event["type"] == "rollouts.wanted" and stale):
+        return
+    try:
+        _post(progress.webhook, settings, job.id, json.dumps(event).encode())
+    except RetryError as error:
+        if time.time() - event["created"] < _GIVE_UP_SECONDS:
+            raise
+        _log.error("webhook given up", extra={"subject": job.subject, "cause": str(error)})
+
+
+def _post(webhook: dict[str, str], settings: Settings, event_id: str, body: bytes) -> None:
+    timestamp = str(int(time.time()))
+    headers = {
+        "Content-Type": "application/json",
+        "User-Agent": f"perp-ope/{__version__}",
+        "Webhook-Id": event_id,
+        "Webhook-Timestamp": timestamp,
+        "Webhook-Signature": sign(webhook["secret"], event_id, timestamp, body),
+    }
+    try:
+        # The list may have changed since the experiment was made.
+        url = allowed_url(webhook["url"], settings)
+        with (
+            httpx.Client(verify=_trust(), trust_env=False, timeout=10) as client,
+            client.stream("POST", url, content=body, headers=headers) as response,
+        ):
+            if not response.is_success:
+                raise RetryError(f"The receiver answered {response.status_code}.")
+    except (InputError, httpx.HTTPError) as error:
+        raise RetryError(f"{type(error).__name__}: {error}") from None
+
+
+@cache
+def _trust() -> SSLContext:
+    return httpx.create_ssl_context()

@@ -1,0 +1,46 @@
+"""Keep a database of this release, with half-run experiments, for later releases to finish.
+
+Run `python -m tests.service.keep_database` once for each release, and never change the old ones.
+"""
+
+import gzip
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from perp_ope import __version__
+from tests.service.platforms import POLICIES, SMALL, Run, as_csv, play, upload
+from tests.service.servers import Server
+
+KEPT = Path(__file__).parent / "databases"
+
+
+def fill(http):
+    """Closed rounds, part of a round, an open lease, a dataset and an evaluation."""
+    logs = upload(http, as_csv(play(None, 50)))
+    http.post("/v1/evaluations", json={"logs": logs, "policies": POLICIES}).raise_for_status()
+    for mode, options in (("practical", {"max_batch": 20}), ("paper", {"max_episodes": 200})):
+        run = Run(http, SMALL, name=mode, mode=mode, epsilon=0.02, min_batch=20, **options)
+        for seed in range(2):
+            run.answer(run.lease(), seed=seed)
+        lease = run.lease(max_episodes=5)
+        run.put(lease, content=as_csv(play(lease["policy"], 5, 2))).raise_for_status()
+        run.lease("away", max_episodes=5)
+        assert run.state()["status"] == "running"
+
+
+def main():
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        with Server(folder, lease_seconds=1) as server:
+            fill(server.http)
+        with closing(sqlite3.connect(folder / "perp-ope.db")) as connection:
+            connection.execute("VACUUM INTO ?", [str(folder / "copy.db")])
+        KEPT.mkdir(exist_ok=True)
+        packed = gzip.compress((folder / "copy.db").read_bytes(), mtime=0)
+        (KEPT / f"{__version__}.db.gz").write_bytes(packed)
+
+
+if __name__ == "__main__":
+    main()

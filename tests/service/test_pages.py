@@ -1,0 +1,181 @@
+"""The pages, in a real browser. Set PERP_OPE_SCREENSHOTS to a folder to keep pictures of them."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import perp_ope
+from benchmarks.harness import MODELS
+from examples.rentals_platform import Platform
+from perp_service import Client
+from tests.service.platforms import POLICIES, SMALL, Run, as_csv, play
+from tests.service.servers import Server, missing
+
+pytestmark = pytest.mark.slow
+
+TOKEN = "open, please"
+MARKUP = "<img src=x onerror=alert(1)> $x^{$ & </svg>"
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        missing("Chromium is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("site"), token=TOKEN) as server:
+        yield server
+
+
+@pytest.fixture
+def page(browser, site):
+    """A visitor whose pages must raise no script error, and ask for nothing from elsewhere."""
+    context = browser.new_context(base_url=site.url)
+    context.set_default_timeout(60_000)
+    page, faults = context.new_page(), []
+    context.route(
+        lambda url: not url.startswith(f"{site.url}/"),
+        lambda route: (faults.append(route.request.url), route.abort()),
+    )
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
+    yield page
+    context.close()
+    assert faults == []
+
+
+def visit(page, path):
+    page.goto(path)
+    page.get_by_label("Token").fill(TOKEN)
+    page.get_by_role("button", name="Sign in").click()
+    page.wait_for_url(path)
+
+
+def look(page, name):
+    """The page fits a phone and a desktop, and no label has become an element."""
+    for device, width in (("phone", 375), ("desktop", 1200)):
+        page.set_viewport_size({"width": width, "height": 800})
+        if folder := os.environ.get("PERP_OPE_SCREENSHOTS"):
+            page.screenshot(path=Path(folder) / f"{name}-{device}.png", full_page=True)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.locator("img[src=x]").count() == 0
+
+
+def file(name, rows):
+    return {"name": name, "mimeType": "text/csv", "buffer": as_csv(rows)}
+
+
+def test_a_visitor_signs_in_uploads_picks_columns_and_gets_the_report(page):
+    page.goto("/")
+    page.get_by_label("Token").fill("a guess")
+    page.get_by_role("button", name="Sign in").click()
+    expect(page.get_by_role("alert")).to_contain_text("not this service's token")
+    look(page, "sign-in")
+    visit(page, "/")
+
+    names = {"episode": "visitor", "state": "demand", "action": "price", "reward": "paid"}
+    log = [
+        {names.get(key, key): v for key, v in row.items()} | {MARKUP: "x"}
+        for row in play(None, 400)
+    ]
+    policies = [row | {"policy": MARKUP} if row is POLICIES[1] else row for row in POLICIES]
+    page.set_input_files("[name=logs]", [file("a.csv", log[:400]), file("b.csv", log[400:])])
+    page.set_input_files("[name=policies]", file("policies.csv", policies))
+    page.get_by_role("button", name="Upload").click()
+
+    expect(page.locator("[name=step]")).to_have_value("step")
+    page.get_by_role("checkbox", name="demand").check()
+    wrong = {"episode": "visitor", "action": "price", "reward": MARKUP, "reference": "production"}
+    for name, value in wrong.items():
+        page.select_option(f"[name={name}]", value)
+    page.fill("[name=name]", "Spring prices")
+    look(page, "columns")
+    page.get_by_role("button", name="Evaluate").click()
+
+    expect(page.get_by_role("alert")).to_contain_text("a.csv")
+    look(page, "columns-fault")
+    page.select_option("[name=reward]", "paid")
+    page.get_by_role("button", name="Evaluate").click()
+
+    link = page.get_by_role("link", name="Download the report")
+    expect(link).to_be_visible()
+    expect(page.locator("body")).to_contain_text(MARKUP)
+    look(page, "report")
+    with page.expect_download() as download:
+        link.click()
+    assert "<svg" in Path(download.value.path()).read_text()
+
+    shown = page.url.rpartition("/")[2]
+    served = page.request.get(
+        f"/v1/evaluations/{shown}", headers={"Authorization": f"Bearer {TOKEN}"}
+    )
+    expected = perp_ope.evaluate(log, policies, reference="production", cross_checks=True, **names)
+    assert served.json()["result"] == expected.to_dict()
+    assert expected.recommended == MARKUP
+
+    page.goto("/")
+    page.get_by_role("button", name="Sign out").click()
+    expect(page.get_by_label("Token")).to_be_visible()
+
+
+def test_the_list_leads_to_an_experiments_intervals_eliminations_and_leases(page, site):
+    platform = Platform(0)
+    with Client(site.url, token=TOKEN) as client:
+        rules = MODELS / "rentals.policies.csv"
+        rentals = client.create_experiment(
+            rules, name="Rentals", epsilon=1e-3, **platform.describe()
+        )
+        while len((state := client.experiment(rentals))["contenders"]) > 8:
+            lease = client.lease(rentals, "eu-west")
+            client.submit(lease, platform.play(lease.policy, lease.episodes))
+        lease = client.lease(rentals, "us-east", max_episodes=30)
+        client.submit(lease, platform.play(lease.policy, 30))
+        client.lease(rentals, "eu-west", max_episodes=40)
+    run = Run(
+        site.http, SMALL, name=MARKUP, policies=[POLICIES[0], POLICIES[1] | {"policy": MARKUP}]
+    )
+    run.answer(run.lease(MARKUP))
+
+    visit(page, "/")
+    look(page, "home")
+    page.get_by_role("link", name="Rentals").click()
+    expect(page.locator(".facts")).to_contain_text(f"{state['episodes'] + 30:,}")
+    expect(page.locator("#leases tbody")).to_contain_text("eu-west")
+    expect(page.locator("#rounds tbody tr")).to_have_count(len(state["history"]))
+    expect(page.locator("#policies td", has_text="out in round")).to_have_count(
+        16 - len(state["contenders"])
+    )
+    assert page.locator("figure svg:visible").count() == 1
+    look(page, "experiment")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download the log").click()
+    assert Path(download.value.path()).read_text().startswith("episode,step,")
+
+    page.goto(f"/experiments/{run.id}")
+    expect(page.locator("figcaption")).to_contain_text(MARKUP)
+    look(page, "experiment-markup")
+    page.goto("/experiments/gone")
+    expect(page.get_by_role("alert")).to_contain_text("no experiment")
+
+
+def test_an_evaluation_made_through_the_api_can_be_given_its_report(page, site):
+    request = {"logs": play(None, 200), "policies": POLICIES}
+    visit(page, f"/evaluations/{site.http.post('/v1/evaluations', json=request).json()['id']}")
+    expect(page.locator("strong")).to_have_text("busy_premium")
+    look(page, "evaluation")
+    page.get_by_role("button", name="full report").click()
+    expect(page.get_by_role("link", name="Download the report")).to_be_visible()
+
+
+def test_the_api_reference_needs_no_other_site(page):
+    page.goto("/docs")
+    expect(page.get_by_text("/v1/experiments/{id}/stop")).to_be_visible()
