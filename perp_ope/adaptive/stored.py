@@ -1,10 +1,12 @@
-"""Arrays, counts, proposals and standings as strict JSON that reads back bit for bit."""
+"""The parts of an experiment as strict JSON that reads back bit for bit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from perp_ope.adaptive.strategy import Proposal, Standing
+from perp_ope.errors import Notice
 from perp_ope.mdp.arrays import Floats
 from perp_ope.mdp.counts import Counts, Shape
 
@@ -40,7 +42,9 @@ def load_counts(shape: Shape, state: dict[str, list[Any]]) -> Counts:
 
 def dump_proposal(proposal: Proposal | None) -> dict[str, Any] | None:
     """Null for none."""
-    return proposal and {"policy": proposal.policy.tolist(), "episodes": proposal.episodes}
+    if proposal is None:
+        return None
+    return {"policy": proposal.policy.tolist(), "episodes": proposal.episodes}
 
 
 def load_proposal(state: dict[str, Any] | None) -> Proposal | None:
@@ -70,3 +74,13 @@ def load_standing(state: dict[str, Any]) -> Standing:
         difference=load_array(state["difference"]),
         radius=load_array(state["radius"]),
     )
+
+
+def dump_notices(notices: Sequence[Notice]) -> list[list[str]]:
+    """Each as its code and message."""
+    return [[notice.code, notice.message] for notice in notices]
+
+
+def load_notices(listed: list[list[str]]) -> tuple[Notice, ...]:
+    """The inverse of `dump_notices`."""
+    return tuple(Notice(*notice) for notice in listed)

@@ -20,7 +20,7 @@ _LEAST_GROWTH = 0.15
 """A batch adds at least this share to the episodes played, and at most doubles the data."""
 _USUAL_GROWTH = 0.4
 _HOPE = 0.4
-"""A batch is as large as would finish the run if every gap were wider by this much of its radius."""
+"""A batch is what would finish the run if every gap were wider by this much of its radius."""
 _SURVIVORS = 0.05
 """The share of episodes that follow the default policy, whatever the design says."""
 _SCOUTING = 0.5

@@ -28,12 +28,13 @@ class Gaps:
     variance: Floats
     """Of one row's influence ψ."""
     loading: Floats
+    third: Floats
     jump: Floats
     """The most that ψ can be."""
 
     def select(self, keep: Flags) -> "Gaps":
         """Some of the gaps."""
-        tables = (table[:, keep] for table in (self.variance, self.loading, self.jump))
+        tables = (table[:, keep] for table in (self.variance, self.loading, self.third, self.jump))
         return Gaps(self.estimate[keep], self.rows, *tables)
 
     def radius(self, risk: float, epsilon: float, fresh: float = 0.0) -> Floats:
@@ -59,7 +60,8 @@ class Gaps:
         near = (hidden * ratio(1.0, largest)) ** 3
         parts = z2 * (self._seen + 2 * self._pseudo) + 2 * radius * self._unseen
         parts += near * ratio(largest**2, near.sum(axis=0))
-        return parts * ratio(1.0, parts.sum(axis=0))
+        share: Floats = parts * ratio(1.0, parts.sum(axis=0))
+        return share
 
     def _reach(self, z: Floats | float, hidden: Floats) -> Floats:
         """The largest rise that costs the data a log-likelihood of z²/2, in closed form.
@@ -91,7 +93,8 @@ class Gaps:
         """A term with one row shows no variance, and one with few rows may show too little."""
         rows = np.maximum(self.rows, 1.0)
         weight = np.minimum(self.rows, 1.0) * (_PSEUDO + (1 - _PSEUDO) / rows) / rows**2
-        return self.jump**2 * weight
+        pseudo: Floats = self.jump**2 * weight
+        return pseudo
 
     @cached_property
     def _unseen(self) -> Floats:
@@ -106,8 +109,9 @@ class Gaps:
     @cached_property
     def _skew(self) -> Floats:
         """Third cumulant over variance, at most: ψ ≤ b gives E ψ³ ≤ var · (b − var / b)."""
-        lean = np.maximum(self.jump - ratio(self.variance, self.jump), 0.0) / (self.rows + 1)
-        return ratio((self._seen * lean).sum(axis=0), self._total)
+        most = self.variance * (self.jump - ratio(self.variance, self.jump))
+        third = np.minimum(self.third, most).clip(0.0) * (self._per_row / (self.rows + 1))
+        return ratio(third.sum(axis=0), self._total)
 
 
 class Knowledge:
@@ -126,16 +130,17 @@ class Knowledge:
     def gaps(self, policies: Ints, base: int) -> Gaps:
         """V^policy − V^base for each of `policies`."""
         flow, value, other = self.outlook.flow, self.outlook.value, np.array([base])
-        variance, loading = self.terms.scatter(
+        variance, loading, third = self.terms.scatter(
             flow[:, :, policies], value[1:, :, policies], flow[:, :, other], value[1:, :, other]
         )
         estimate = self.values[policies] - self.values[base]
-        at_start = self.model.start @ (value[0][:, policies] - value[0][:, other] - estimate) ** 2
+        start, at_start = self.model.start, value[0][:, policies] - value[0][:, other] - estimate
         return Gaps(
             estimate,
             self._rows,
-            np.vstack([variance, at_start]),
+            np.vstack([variance, start @ at_start**2]),
             np.vstack([loading, np.zeros(len(policies))]),
+            np.vstack([third, start @ at_start**3]),
             self._jumps(policies, other),
         )
 

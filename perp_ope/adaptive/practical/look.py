@@ -11,6 +11,9 @@ from perp_ope.adaptive.practical.gaps import Gaps, Knowledge
 from perp_ope.adaptive.strategy import Problem
 from perp_ope.mdp.arrays import Flags, Floats, Ints
 
+_RESERVE = 0.5
+"""Against one rival the boundary is all but exact, which leaves no room for the error of the
+Gaussian limit. So δ is shared as if there were half a rival more."""
 _TIE = 1e-9
 """Estimates within this many ε are tied, and the earlier policy leads."""
 
@@ -61,7 +64,7 @@ def take_look(problem: Problem, knowledge: Knowledge, before: Verdict, fresh: fl
     gaps, radius = knowledge.gaps(rivals, leader), np.zeros(0)
     while len(rivals):
         z = math.sqrt(2 * math.log(len(rivals) / problem.delta))
-        risk = problem.delta / effective_count(gaps.covariance(), z)
+        risk = problem.delta / (effective_count(gaps.covariance(), z) + _RESERVE)
         radius = gaps.radius(risk, problem.epsilon, fresh)
         keep = gaps.estimate + radius >= 0
         if keep.all():

@@ -11,40 +11,40 @@ from dataclasses import replace
 import numpy as np
 
 from perp_ope.adaptive.practical.gaps import Gaps
-from perp_ope.mdp.arrays import Floats, ratio
+from perp_ope.mdp.arrays import Floats, ratio, total
 
 _SHARED = 0.1
 """What traffic that two policies share counts for, beside traffic that only one of them sends."""
+_KINDS = np.array([-0.5, -0.1, -0.02, 0.02, 0.1, 0.5])
+"""Edges for the difference in a cell's traffic, as a share of the larger side's."""
 
 
 def pooled(gaps: Gaps, mine: Floats, theirs: Floats, cells: int) -> Gaps:
     """`gaps` with shrunken variances and jumps, from each side's traffic in each term [M − 1, K].
 
-    Terms are similar if they lie in one block of `cells` and their traffic is mostly the same
-    side's, or mostly shared. Their spreads are taken to go with that traffic.
+    Terms are similar if they lie in one block of `cells` and the two sides share their traffic
+    alike. Their spreads are taken to go with that traffic.
     """
-    shape = (len(mine) // cells, cells, mine.shape[1])
-    variance, jump = gaps.variance[:-1].reshape(shape), gaps.jump[:-1].reshape(shape)
-    rows = gaps.rows[:-1].reshape(*shape[:2], 1)
-    extra, shared = (
-        (mine - theirs).reshape(shape),
-        _SHARED * np.minimum(mine, theirs).reshape(shape),
-    )
-    scale, shown = np.abs(extra) + shared, 1 - 1 / np.maximum(rows, 1.0)
-    per_unit = ratio(variance, scale)
-    usual_variance, usual_jump = np.zeros((2, *shape))
-    for kind in (extra > shared, -extra > shared, np.abs(extra) <= shared):
-        own = scale * kind
-        level = ratio(_block(per_unit * kind), _block(own * shown))
-        usual_variance += own**2 * shown * level
-        usual_jump += own * ratio(_block(jump * kind), _block(own))
+    variance, jump, rows = gaps.variance[:-1], gaps.jump[:-1], gaps.rows[:-1]
+    kind = np.searchsorted(_KINDS, ratio(mine - theirs, np.maximum(mine, theirs)))
+    block = np.arange(len(rows))[:, None] // cells * mine.shape[1] + np.arange(mine.shape[1])
+    group = block * (len(_KINDS) + 1) + kind
+
+    def usual(top: Floats, bottom: Floats) -> Floats:
+        above, below = (total(group.ravel(), part.ravel(), 0) for part in (top, bottom))
+        return ratio(above, below).take(group)
+
+    scale = np.abs(mine - theirs) + _SHARED * np.minimum(mine, theirs)
+    shown = scale * (1 - 1 / np.maximum(rows, 1.0))
+    usual_variance = scale * shown * usual(ratio(variance, scale), shown)
+    usual_jump = scale * usual(jump, scale)
     trust = ratio(rows, rows + _rows_for_trust(gaps))
-    variance = usual_variance + trust * (variance - usual_variance)
-    jump = usual_jump + trust * (jump - usual_jump)
     return replace(
         gaps,
-        variance=np.vstack([variance.reshape(mine.shape), gaps.variance[-1]]),
-        jump=np.vstack([jump.reshape(mine.shape), gaps.jump[-1]]),
+        variance=np.vstack(
+            [usual_variance + trust * (variance - usual_variance), gaps.variance[-1]]
+        ),
+        jump=np.vstack([usual_jump + trust * (jump - usual_jump), gaps.jump[-1]]),
     )
 
 
@@ -60,8 +60,3 @@ def _rows_for_trust(gaps: Gaps) -> Floats:
     cells = ratio(deviation.sum(axis=0) ** 2, variance.sum(axis=0))
     typical = ratio((deviation * mildness).sum(axis=0), deviation.sum(axis=0))
     return ratio(2 * cells, typical)
-
-
-def _block(table: Floats) -> Floats:
-    summed: Floats = table.sum(axis=1, keepdims=True)
-    return summed

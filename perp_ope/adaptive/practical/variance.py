@@ -16,11 +16,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
-from perp_ope.mdp.arrays import Floats, ratio, total
+from perp_ope.mdp.arrays import Floats, Ints, ratio, total
 from perp_ope.mdp.counts import CUT_OFF, ENDED, Counts, Shape
 
 _ROUNDING = 1e-14
 """The share of a mean square that rounding can take from a variance, which is added back."""
+_CACHED = 30_000
+"""How many floats to work on at once, so that they stay in the processor's cache."""
 
 
 class Scatter(NamedTuple):
@@ -30,6 +32,8 @@ class Scatter(NamedTuple):
     """var(ψ)."""
     loading: Floats
     """The part of ψ's standard deviation that all pairs have in common, with its sign."""
+    third: Floats
+    """E ψ³ where no reward enters ψ, and ∞ elsewhere: counts hold no cubes of rewards."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Outcomes:
     chance: csr_array
     """[M, next states]. An end is left out, as it is worth 0."""
     tilt: csr_array
-    """`tilt @ x` is the covariance of the reward with x(s'). Laid out entry for entry as `chance`."""
+    """`tilt @ x` is the reward's covariance with x(s'). Its entries lie as `chance`'s do."""
 
     @classmethod
     def of(cls, counts: Counts, *, pooled: bool = False, width: float = math.inf) -> "Outcomes":
@@ -108,8 +112,11 @@ class Steps:
         cross += self._weight * (seen.tilt @ lead)
         cross *= flow
         common = extra * own + cross
-        variance = extra * (common + cross) + flow**2 * (seen.chance @ lead**2 - mean**2)
-        return _bounded(variance, common * ratio(1.0, np.sqrt(own)))
+        square = seen.chance @ lead**2
+        variance = extra * (common + cross) + flow**2 * (square - mean**2)
+        third = flow * flow**2 * _third(seen.chance, lead, mean, square)
+        loading = common * ratio(1.0, np.sqrt(own))
+        return _bounded(variance, loading, np.where(extra == 0, third, np.inf))
 
     def gather(self, jump: Floats) -> Floats:
         """Each term's share of a figure [H, C, K] that one outcome of a cell brings about."""
@@ -142,10 +149,8 @@ class Pooled:
         moves, chance = self._moves, self._moves.chance
         cell = np.repeat(np.arange(len(moves.rows)), np.diff(chance.indptr))
         entries = np.arange(len(cell))
-        later = np.zeros((len(cell), flow.shape[2]))
-        for step in range(len(flow) - 1):
-            later += flow[step][cell] * value[step][chance.indices]
-        later -= (base_flow[:, cell] * base_value[:, chance.indices]).sum(axis=0)
+        later = _over_steps(flow, value, cell, chance.indices)
+        later -= _over_steps(base_flow, base_value, cell, chance.indices)
         mean, tilt = (
             csr_array((m.data, entries, m.indptr), (len(moves.rows), len(cell)))
             for m in (chance, moves.tilt)
@@ -153,12 +158,13 @@ class Pooled:
         extra = np.tensordot(self._weight, flow - base_flow, axes=1)
         now, cross = extra * self._share, tilt @ later
         common = now * moves.reward_variance + cross
-        variance = (
-            now * (common + cross) + (mean @ later**2) * (1 + _ROUNDING) - (mean @ later) ** 2
-        )
+        centre, square = mean @ later, mean @ later**2
+        variance = now * (common + cross) + square * (1 + _ROUNDING) - centre**2
+        third = np.where(extra == 0, _third(mean, later, centre, square), np.inf)
         rest = extra * np.sqrt((1 - self._share) * self._all.reward_variance)
         loading = common * ratio(1.0, np.sqrt(moves.reward_variance))
-        return _bounded(np.vstack([variance, rest**2]), np.vstack([loading, rest]))
+        parts = (variance, rest**2), (loading, rest), (third, np.full_like(rest, np.inf))
+        return _bounded(*map(np.vstack, parts))
 
     def gather(self, jump: Floats) -> Floats:
         """As `Steps.gather`."""
@@ -175,13 +181,31 @@ def exposure(shape: Shape, stationary: bool) -> csr_array:
     return csr_array(vstack([kron(feeds, eye_array(cells), format="csr"), start]))
 
 
+def _over_steps(flow: Floats, value: Floats, cell: Ints, after: Ints) -> Floats:
+    """Σ_h flow_h(cell) · value_h(after) for each of E transitions: [E, K]."""
+    flow, value = np.ascontiguousarray(flow), np.ascontiguousarray(value)
+    summed = np.empty((len(cell), flow.shape[2]))
+    chunk = _CACHED // max(flow[:, 0].size, 1) + 1
+    for first in range(0, len(cell), chunk):
+        part = slice(first, first + chunk)
+        pair = flow.take(cell[part], axis=1), value.take(after[part], axis=1)
+        np.einsum("hek,hek->ek", *pair, out=summed[part])
+    return summed
+
+
 def _stacked(table: Floats) -> Floats:
     """[H, N, K] to [H · N, K]."""
     return table.reshape(table.shape[0] * table.shape[1], table.shape[2])
 
 
-def _bounded(variance: Floats, loading: Floats) -> Scatter:
+def _third(chance: csr_array, value: Floats, mean: Floats, square: Floats) -> Floats:
+    """The third central moment of value(s'), given its mean and its mean square."""
+    third: Floats = chance @ (value * value**2) + mean * (2 * mean**2 - 3 * square)
+    return third
+
+
+def _bounded(variance: Floats, loading: Floats, third: Floats) -> Scatter:
     """Undo what rounding does where a variance is all but 0."""
     variance = np.maximum(variance, 0.0)
     deviation = np.sqrt(variance)
-    return Scatter(variance, loading.clip(-deviation, deviation))
+    return Scatter(variance, loading.clip(-deviation, deviation), third)

@@ -1,0 +1,132 @@
+"""What a platform sends back, checked and reduced to sums that merge."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+from perp_ope.adaptive.setup import dump_space, load_space
+from perp_ope.adaptive.stored import dump_counts, dump_notices, load_counts, load_notices
+from perp_ope.data.labels import Space
+from perp_ope.data.logs import ReadOptions, read_logs
+from perp_ope.data.sources import Source
+from perp_ope.errors import InputError, Notice
+from perp_ope.estimate.checks.markov import Memory
+from perp_ope.limits import Limits
+from perp_ope.mdp.counts import Counts, Shape
+from perp_ope.mdp.episodes import Episodes
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Some episodes. `memory` has the sums for `not_markov`, where any came as rows."""
+
+    counts: Counts
+    memory: Memory | None
+    from_rows: bool
+    notices: tuple[Notice, ...] = ()
+    """What the reader had to assume: the first of each code."""
+    rows: Sequence[Episodes] = ()
+    """The coded rows, where they were asked for. They are neither merged nor stored."""
+
+    @property
+    def episodes(self) -> int:
+        """How many episodes there are."""
+        return self.counts.episodes
+
+    @classmethod
+    def merge(cls, parts: Sequence["Answer"]) -> "Answer":
+        """Several answers as one."""
+        memories = [part.memory for part in parts if part.memory is not None]
+        return cls(
+            Counts.merge([part.counts for part in parts]),
+            reduce(add, memories) if memories else None,
+            all(part.from_rows for part in parts),
+            tuple({n.code: n for part in reversed(parts) for n in part.notices}.values()),
+        )
+
+    def state(self) -> dict[str, Any]:
+        """As strict JSON."""
+        return {
+            "shape": list(self.counts.shape),
+            "counts": dump_counts(self.counts),
+            "memory": None if self.memory is None else self.memory.state(),
+            "from_rows": self.from_rows,
+            "notices": dump_notices(self.notices),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Answer":
+        """The inverse of `state`."""
+        memory = None if state["memory"] is None else Memory.from_state(state["memory"])
+        counts = load_counts(Shape(*state["shape"]), state["counts"])
+        return cls(counts, memory, state["from_rows"], load_notices(state["notices"]))
+
+
+@dataclass(frozen=True)
+class AnswerReader:
+    """All that is needed to check an answer, without the experiment itself."""
+
+    space: Space
+    horizon: int
+    reward_range: tuple[float, float]
+    return_range: tuple[float, float] | None
+    limits: Limits
+
+    def read(self, source: Source, *, keep_rows: bool = False) -> Answer:
+        """Check log rows or counts, or raise `InputError`."""
+        options = ReadOptions.of(
+            state=list(self.space.state_columns),
+            propensity="",
+            horizon=self.horizon,
+            reward_range=self.reward_range,
+            return_range=self.return_range,
+            limits=self.limits,
+        )
+        with read_logs(source, options=options, space=self.space) as logs:
+            counts, episodes = logs.sample.logging, logs.sample.source
+            notices = tuple(notice for notice in logs.notices if notice.code != "one_step")
+            if self.horizon > 1 and notices != logs.notices:
+                raise InputError(
+                    f"The rows have no episode column, though an episode has up to {self.horizon} "
+                    "steps. Add the columns episode and step."
+                )
+            if episodes is None:
+                return Answer(counts, None, False, notices)
+            parts = episodes.map(partial(_summarise, counts.shape, keep_rows))
+        memory = reduce(add, (memory for memories, _ in parts for memory in memories))
+        return Answer(counts, memory, True, notices, [batch for _, kept in parts for batch in kept])
+
+    def state(self) -> dict[str, Any]:
+        """As strict JSON."""
+        return {
+            "space": dump_space(self.space),
+            "horizon": self.horizon,
+            "reward_range": self.reward_range,
+            "return_range": self.return_range,
+            "limits": asdict(self.limits),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "AnswerReader":
+        """The inverse of `state`."""
+        return cls(
+            load_space(state["space"]),
+            state["horizon"],
+            tuple(state["reward_range"]),
+            state["return_range"] and tuple(state["return_range"]),
+            Limits(**state["limits"]),
+        )
+
+
+def _summarise(
+    shape: Shape, keep: bool, batches: Iterator[Episodes]
+) -> tuple[list[Memory], list[Episodes]]:
+    memories: list[Memory] = []
+    kept = []
+    for batch in batches:
+        memories = [reduce(add, memories, Memory.of(batch, shape))]
+        if keep:
+            kept.append(batch)
+    return memories, kept

@@ -1,0 +1,71 @@
+"""The paper's measures of how hard a problem is, on a known model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from perp_ope.adaptive.derived import distinct
+from perp_ope.adaptive.design import Objective, evenly, policy_of, solve
+from perp_ope.adaptive.paper.learner import through
+from perp_ope.adaptive.paper.reference import disagreement
+from perp_ope.adaptive.strategy import Problem
+from perp_ope.mdp.arrays import Floats
+from perp_ope.mdp.model import Model
+from perp_ope.mdp.passes import forward, state_values
+
+_PASSES = 20_000
+"""About how many one-step backward passes a measure may take, so that long horizons stay quick."""
+
+
+@dataclass(frozen=True)
+class Complexity:
+    """Episodes, up to constants and logarithms. Δ is a policy's gap, but at least ε or Δ_min."""
+
+    rho: float
+    """Σ_h min_λ max_π ‖φ*_h − φ^π_h‖² / Δ²: the lower bound, which counts only the differences."""
+    reference_cost: float
+    """max_π H · U(π, π*) / Δ²: the cost of learning where the reference goes."""
+    pedel: float
+    """Σ_h min_λ max_π ‖φ^π_h‖² / Δ²: the cost of measuring each policy on its own."""
+
+
+def complexity(problem: Problem, model: Model) -> Complexity:
+    """The measures for rewards in [0, 1]. Any other range is scaled to a width of 1."""
+    policies = problem.policies.select(distinct(problem)[0])
+    if len(policies) == 1:
+        return Complexity(0.0, 0.0, 0.0)
+    values = model.start @ state_values(model, policies)[0]
+    best, gaps = int(values.argmax()), values.max() - values
+    gaps = np.maximum(gaps, max(problem.epsilon, np.sort(gaps)[1]))
+    low, high = problem.reward_range
+    unit = 1.0 if low >= 0 and high <= 1 else high - low
+
+    rho = pedel = 0.0
+    visits = np.zeros(model.shape)
+    for step, _, flow in forward(model, policies):
+        scale = unit * model.discount**step / gaps
+        visits[step] = flow.mean(axis=1).reshape(model.shape[1:])
+        rho += _least(problem, model, visits[: step + 1], (flow - flow[:, [best]]) * scale)
+        pedel += _least(problem, model, visits[: step + 1], flow * scale)
+    reference_cost = model.shape.horizon * disagreement(model, policies)[best] / gaps**2
+    return Complexity(rho, float(reference_cost.max()), pedel)
+
+
+def _least(problem: Problem, model: Model, visits: Floats, directions: Floats) -> float:
+    """min_λ max_k Σ_cells directions² / λ at the last step of `visits`, the candidates' traffic."""
+    steps, cells = len(visits), len(directions)
+    allowed = problem.allowed[:steps]
+    start = 0.8 * policy_of(visits, evenly(allowed)) + 0.2 * evenly(allowed)
+    start[-1] = policy_of(np.linalg.norm(directions, axis=1).reshape(start.shape[1:]), start[-1])
+    last = csr_array(eye_array(cells, steps * cells, k=(steps - 1) * cells))
+    goal = Objective(directions.T**2, np.zeros(cells), 1.0, last)
+    iterations = min(max(_PASSES // model.shape.horizon**2, 20), 1000)
+    return solve(
+        through(model, steps - 1),
+        goal,
+        allowed,
+        start=start,
+        iterations=iterations,
+        tolerance=0.005,
+    ).cost

@@ -1,0 +1,75 @@
+"""The rounds of an experiment, as they are stored and as they are reported."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, compress, pairwise
+from typing import Any
+
+from perp_ope.adaptive.course import earned
+from perp_ope.adaptive.outcome import PolicyEstimate, Round
+from perp_ope.adaptive.stored import dump_standing, load_standing
+from perp_ope.adaptive.strategy import Standing
+from perp_ope.mdp.counts import Counts
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One round. A history begins with an entry for how things stood before the first."""
+
+    standing: Standing
+    requested: int = 0
+    episodes: int = 0
+    earned: float = 0.0
+
+    def adding(self, counts: Counts, discount: float) -> "Entry":
+        """The same round with more episodes."""
+        paid = self.earned + earned(counts, discount)
+        return replace(self, episodes=self.episodes + counts.episodes, earned=paid)
+
+    def state(self) -> dict[str, Any]:
+        """As strict JSON."""
+        return vars(self) | {"standing": dump_standing(self.standing)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Entry":
+        """The inverse of `state`."""
+        standing = load_standing(state["standing"])
+        return cls(standing, state["requested"], state["episodes"], state["earned"])
+
+
+def estimates(standing: Standing, names: Sequence[str]) -> tuple[PolicyEstimate, ...]:
+    """Every policy against the reference."""
+    columns = (standing.difference.tolist(), standing.radius.tolist(), standing.contenders.tolist())
+    return tuple(
+        PolicyEstimate(
+            name,
+            centre if math.isfinite(centre) else None,
+            (centre - radius, centre + radius) if math.isfinite(centre + radius) else None,
+            contender,
+        )
+        for name, centre, radius, contender in zip(names, *columns, strict=True)
+    )
+
+
+def rounds(entries: Sequence[Entry], names: Sequence[str], best_value: float) -> tuple[Round, ...]:
+    """The history, with the reward given up against a policy that earns `best_value`."""
+    totals = list(accumulate(entry.episodes for entry in entries))
+    listed = []
+    for number, (before, entry) in enumerate(pairwise(entries), 1):
+        was, now = before.standing.contenders, entry.standing
+        listed.append(
+            Round(
+                round=number,
+                requested=entry.requested,
+                episodes=entry.episodes,
+                total_episodes=totals[number],
+                mean_return=entry.earned / entry.episodes,
+                reward_given_up=best_value * entry.episodes - entry.earned,
+                best=names[now.best],
+                regret_bound=float(now.regret_bound),
+                eliminated=tuple(compress(names, was & ~now.contenders)),
+                estimates=tuple(compress(estimates(now, names), was | now.contenders)),
+            )
+        )
+    return tuple(listed)

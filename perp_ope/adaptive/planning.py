@@ -1,0 +1,201 @@
+"""What an experiment will cost, before it is run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from perp_ope.adaptive import checked
+from perp_ope.adaptive.complexity import Complexity, complexity
+from perp_ope.adaptive.forecast import EvenSplit, arm_platform, arms, forecast, logging_policy
+from perp_ope.adaptive.outcome import plain
+from perp_ope.adaptive.pilot import platform_of
+from perp_ope.adaptive.practical.loop import PracticalStrategy
+from perp_ope.adaptive.setup import Setup, reward_range_of
+from perp_ope.data.logs import ReadOptions, read_logs
+from perp_ope.data.model_file import ModelSource, reached, read_model
+from perp_ope.data.rules import compile_rules, policy_frame, read_rules
+from perp_ope.data.sources import Source
+from perp_ope.errors import InputError, Notice
+from perp_ope.limits import Limits
+from perp_ope.mdp.counts import Counts
+
+_NOTABLE = 0.001
+"""The traffic through cells without data that is worth a warning."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plan:
+    """A forecast for one ε and δ."""
+
+    epsilon: float
+    delta: float
+    episodes: int
+    """For a new experiment in practical mode."""
+    abn_episodes: int
+    """For a sequential A/B/n test of the same candidates, with the same stopping rule."""
+    best: str
+    """The best candidate, if the model or the pilot is right."""
+    logging_policy: pd.DataFrame = field(repr=False)
+    """The one policy whose log would tell the candidates apart soonest, as policy rows."""
+    complexity: Complexity
+    warnings: tuple[Notice, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as strict JSON."""
+        return plain(self)
+
+    def __str__(self) -> str:
+        from perp_ope.report.adaptive import render_plan
+
+        return render_plan(self)
+
+
+def plan(
+    logs: Source | None = None,
+    policies: Source | None = None,
+    *,
+    model: ModelSource | None = None,
+    epsilon: float,
+    delta: float = 0.05,
+    reference: str | None = None,
+    forbidden: Source | None = None,
+    stationary: bool = False,
+    discount: float = 1.0,
+    reward_range: tuple[float, float] | None = None,
+    return_range: tuple[float, float] | None = None,
+    horizon: int | None = None,
+    episode: str | None = None,
+    step: str | None = None,
+    state: str | Sequence[str] | None = None,
+    action: str | None = None,
+    reward: str | None = None,
+    done: str | None = None,
+    bin: Mapping[str, Sequence[float]] | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    memory_limit: str | None = None,
+    limits: Limits = Limits(),
+    progress: bool = False,
+) -> Plan:
+    """Forecast an `Experiment` on the platform that pilot `logs` suggest, or on a `model`.
+
+    The statistical options are `Experiment`'s, and the reward range defaults to the one seen.
+    From `horizon` on, the options say how to read the logs, as in `evaluate`.
+    """
+    if policies is None or (logs is None) == (model is None):
+        raise InputError("A plan needs the policies, and either pilot logs or a model, not both.")
+    options = ReadOptions.of(
+        episode=episode,
+        step=step,
+        state=state,
+        action=action,
+        reward=reward,
+        propensity="",
+        done=done,
+        bin=bin,
+        horizon=horizon,
+        reward_range=reward_range,
+        return_range=return_range,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        date_order=date_order,
+        sheet=sheet,
+        memory_limit=memory_limit,
+        limits=limits,
+        progress=progress,
+    )
+    checked.tolerance(epsilon)
+    rules = read_rules(policies, spelling=options.spelling, limits=limits)
+    notices, first_step = list[Notice](), None
+    if model is not None:
+        known = read_model(model, limits=limits)
+        space, platform, seen = known.space, known.simulator, known.simulator.law()
+        if horizon not in (None, seen.shape.horizon):
+            raise InputError(f"The model's horizon is {seen.shape.horizon}. Leave horizon out.")
+    elif logs is not None:
+        with read_logs(logs, options=options) as read:
+            seen, first_step, notices = read.sample.logging, read.first_step, list(read.notices)
+            # Candidates may name actions that the pilot never tried.
+            space = compile_rules(
+                rules, read.space, seen.shape.horizon, reference=None, limits=limits
+            ).space
+        seen = Counts.of(seen.shape._replace(actions=len(space.actions)), **seen.columns())
+        platform = platform_of(seen, stationary=checked.flag("stationary", stationary))
+    setup = Setup.of(
+        rules,
+        space,
+        horizon=seen.shape.horizon,
+        reward_range=reward_range_of(seen, reward_range),
+        epsilon=epsilon,
+        delta=delta,
+        reference=reference,
+        forbidden=forbidden,
+        stationary=stationary,
+        discount=discount,
+        return_range=return_range,
+        limits=limits,
+        first_step=first_step,
+        occurs=reached(platform, np.ones(platform.shape, dtype=bool)),
+    )
+    problem = setup.problem
+    strategy = PracticalStrategy(problem)
+    episodes = forecast(strategy, platform)
+    values = platform.values(problem.policies, problem.discount)
+    if model is None:
+        notices += _doubts(setup, seen, episodes, assumed=reward_range is None)
+    return Plan(
+        epsilon=problem.epsilon,
+        delta=problem.delta,
+        episodes=episodes,
+        abn_episodes=forecast(EvenSplit(arms(problem)), arm_platform(problem, platform)),
+        best=setup.names[int(values.argmax())],
+        logging_policy=policy_frame(logging_policy(strategy), space, "logging"),
+        complexity=complexity(problem, platform.model(problem.discount)),
+        warnings=(*setup.notices, *notices),
+    )
+
+
+def _doubts(setup: Setup, pilot: Counts, episodes: int, *, assumed: bool) -> list[Notice]:
+    """What the forecast takes from the pilot that the pilot cannot vouch for."""
+    problem, notices = setup.problem, []
+    if assumed:
+        low, high = problem.reward_range
+        notices.append(
+            Notice(
+                "reward_range",
+                f"No reward range was given, so the plan takes it to be {low:g} to {high:g}, from "
+                "the pilot. A wider range costs more episodes: give the one that you will declare.",
+            )
+        )
+    informed = PracticalStrategy(problem)
+    informed.warm_start(pilot)
+    knowledge = informed.knowledge
+    empty = knowledge.terms.rows_by_step == 0
+    if (unseen := float(knowledge.outlook.flow[empty].sum(axis=0).max())) > _NOTABLE:
+        notices.append(
+            Notice(
+                "unsupported",
+                f"A candidate makes {unseen:.2g} decisions an episode that the pilot never tried. "
+                "The plan takes them to act as the state's other actions do, and may be far off. "
+                "Use a pilot that tries every candidate's actions.",
+            )
+        )
+    if not informed.finished:
+        closest = problem.epsilon - float(informed.look.gaps.estimate.max())
+        tied = episodes * (closest / problem.epsilon) ** 2
+        notices.append(
+            Notice(
+                "uncertain_gaps",
+                "The pilot is too small to settle the gaps between the candidates, and the "
+                "forecast takes its estimates for the truth. If the leading candidates in fact "
+                f"tie, expect on the order of {float(f'{tied:.2g}'):,.0f} episodes.",
+            )
+        )
+    return notices

@@ -1,0 +1,243 @@
+"""From an experiment's arguments to its integer-coded problem and the names that go with it."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from perp_ope.adaptive import checked
+from perp_ope.adaptive.stored import dump_notices, load_notices
+from perp_ope.adaptive.strategy import Problem
+from perp_ope.data.labels import Space, label, nearest
+from perp_ope.data.rules import Rules, compile_patterns, compile_rules
+from perp_ope.data.sources import Source
+from perp_ope.errors import InputError, LimitError, Notice
+from perp_ope.limits import Limits
+from perp_ope.mdp.arrays import Flags
+from perp_ope.mdp.counts import Counts, Shape
+from perp_ope.mdp.policies import NO_RULE, Policies
+
+_RESERVED = {"", "episode", "step", "action", "reward", "done", "count", "policy", "probability"}
+_WORKING_TABLES = 20
+"""About how many tables of steps × states × actions × policies a round holds at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A problem, and what its states, actions and policies are called."""
+
+    space: Space
+    names: tuple[str, ...]
+    problem: Problem
+    notices: tuple[Notice, ...]
+
+    @classmethod
+    def of(
+        cls,
+        rules: Rules,
+        space: Space,
+        *,
+        horizon: int,
+        reward_range: tuple[float, float],
+        epsilon: float,
+        delta: float,
+        reference: str | None,
+        forbidden: Source | None,
+        stationary: bool,
+        discount: float,
+        return_range: tuple[float, float] | None,
+        limits: Limits,
+        first_step: int | None = 1,
+        occurs: Flags | None = None,
+    ) -> "Setup":
+        """Check the arguments and compile the rules. The reference defaults to the first policy.
+
+        It needs a rule wherever a state `occurs` [H, S], which is everywhere unless that is known.
+        """
+        shape = Shape(checked.whole("horizon", horizon), len(space.states), len(space.actions))
+        reward_range = checked.span("reward_range", reward_range)
+        if return_range is not None:
+            return_range = checked.returns(return_range, reward_range, shape.horizon)
+        epsilon, delta = checked.tolerance(epsilon), checked.risk(delta)
+        discount = checked.number("discount", discount, 0, 1, "a number above 0 and at most 1")
+        _check_size(shape, len(rules.names), limits)
+        reference = rules.names[0] if reference is None else reference
+        compiled = compile_rules(
+            rules,
+            space,
+            shape.horizon,
+            reference=reference,
+            first_step=first_step,
+            occurs=occurs,
+            limits=limits,
+        )
+        if unknown := compiled.space.actions[shape.actions :]:
+            raise InputError(
+                f"The policies play the action {unknown[0]!r}, which the platform does not have. "
+                f"Correct it (the nearest are {nearest(unknown[0], space.actions)}), or add it to "
+                "the actions."
+            )
+        allowed = np.ones(shape, dtype=bool)
+        if forbidden is not None and not (isinstance(forbidden, list | tuple) and not forbidden):
+            allowed = ~compile_patterns(forbidden, space, shape.horizon)
+        problem = Problem(
+            shape=shape,
+            policies=_completed(compiled.policies, allowed),
+            reference=compiled.reference or 0,
+            epsilon=epsilon,
+            delta=delta,
+            reward_range=reward_range,
+            return_range=return_range,
+            discount=discount,
+            stationary=checked.flag("stationary", stationary),
+            allowed=allowed,
+        )
+        setup = cls(space, tuple(compiled.names), problem, tuple(compiled.notices))
+        setup._check_allowed()
+        return setup
+
+    def state(self) -> dict[str, Any]:
+        """As strict JSON. The rules are kept compiled, so that their meaning cannot change."""
+        problem = self.problem
+        return {
+            "space": dump_space(self.space),
+            "names": list(self.names),
+            "notices": dump_notices(self.notices),
+            "choice": problem.policies.choice.tolist(),
+            "mixtures": problem.policies.mixtures.tolist(),
+            "forbidden": np.flatnonzero(~problem.allowed).tolist(),
+            "reference": problem.reference,
+            "epsilon": problem.epsilon,
+            "delta": problem.delta,
+            "reward_range": problem.reward_range,
+            "return_range": problem.return_range,
+            "discount": problem.discount,
+            "stationary": problem.stationary,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Setup":
+        """The inverse of `state`."""
+        space, choice = load_space(state["space"]), np.array(state["choice"], dtype=np.int32)
+        shape = Shape(len(choice), len(space.states), len(space.actions))
+        allowed = np.ones(shape, dtype=bool)
+        allowed.flat[state["forbidden"]] = False
+        problem = Problem(
+            shape=shape,
+            policies=Policies(choice, np.array(state["mixtures"], dtype=np.float64)),
+            reference=state["reference"],
+            epsilon=state["epsilon"],
+            delta=state["delta"],
+            reward_range=tuple(state["reward_range"]),
+            return_range=state["return_range"] and tuple(state["return_range"]),
+            discount=state["discount"],
+            stationary=state["stationary"],
+            allowed=allowed,
+        )
+        notices = load_notices(state["notices"])
+        return cls(space, tuple(state["names"]), problem, notices)
+
+    def _check_allowed(self) -> None:
+        for policy, name in enumerate(self.names):
+            barred = np.argwhere((self.problem.policies.dense(policy) > 0) & ~self.problem.allowed)
+            if len(barred):
+                step, state, action = barred[0]
+                raise InputError(
+                    f"The policy {name!r} plays {self.space.actions[action]!r} at step {step + 1} "
+                    f"in {self.space.describe(state)}, which is forbidden. A policy cannot be "
+                    "measured without being played: change its rule, or allow that action there."
+                )
+
+
+def space_of(states: Iterable[object], actions: Iterable[object]) -> Space:
+    """The space of declared labels. A state is a label, or a mapping from column to label."""
+    listed = _listed("states", states)
+    columns: tuple[str, ...] = ("state",)
+    if isinstance(listed[0], Mapping):
+        columns = tuple(map(label, listed[0]))
+    for column in columns:
+        if column.casefold() in _RESERVED:
+            raise InputError(f"A state column is called {column!r}, as a log's own is. Rename it.")
+    rows = [_state(entry, columns, listed[0]) for entry in listed]
+    named = [_label("An action", action) for action in _listed("actions", actions)]
+    for kind, labels in (("states", [", ".join(row) for row in rows]), ("actions", named)):
+        twice, times = Counter(labels).most_common(1)[0]
+        if times > 1:
+            raise InputError(f"{twice!r} is among the {kind} {times} times. List each one once.")
+    return Space.of(columns, rows, named)
+
+
+def reward_range_of(counts: Counts, given: tuple[float, float] | None) -> tuple[float, float]:
+    """The range that was `given`, which must hold the rewards of `counts`, or else theirs."""
+    low, high = float(counts.reward_min.min()), float(counts.reward_max.max())
+    if given is None:
+        return (low, high) if low < high else (min(low, 0.0), max(high, 1.0))
+    given = checked.span("reward_range", given)
+    if low < given[0] or high > given[1]:
+        raise InputError(
+            f"reward_range is {given}, but the rewards run from {low:g} to {high:g}. Widen it."
+        )
+    return given
+
+
+def dump_space(space: Space) -> dict[str, Any]:
+    """As strict JSON."""
+    return {"state_columns": space.state_columns, "states": space.states, "actions": space.actions}
+
+
+def load_space(state: dict[str, Any]) -> Space:
+    """The inverse of `dump_space`."""
+    states = tuple(map(tuple, state["states"]))
+    return Space(tuple(state["state_columns"]), states, tuple(state["actions"]))
+
+
+def _completed(policies: Policies, allowed: Flags) -> Policies:
+    """Where a state cannot occur and so has no rule, play its first allowed action."""
+    lacking = policies.choice == NO_RULE
+    if not lacking.any():
+        return policies
+    first = np.eye(allowed.shape[2])[allowed.argmax(axis=2)]
+    tables = [np.where(lacking[:, :, [p]], first, policies.dense(p)) for p in range(len(policies))]
+    return Policies.of(np.array(tables))
+
+
+def _listed(name: str, entries: Iterable[object]) -> list[Any]:
+    usable = isinstance(entries, Iterable) and not isinstance(entries, str | bytes | Mapping)
+    if not (listed := list(entries) if usable else []):
+        raise InputError(f"{name} is {entries!r}. Give a list of all the platform's {name}.")
+    return listed
+
+
+def _state(entry: object, columns: tuple[str, ...], first: object) -> tuple[str, ...]:
+    if not isinstance(first, Mapping):
+        return (_label("A state", entry),)
+    if not isinstance(entry, Mapping) or entry.keys() != first.keys():
+        raise InputError(f"The state {entry!r} must have the first state's columns, {columns}.")
+    return tuple(_label("A state", entry[column]) for column in first)
+
+
+def _label(what: str, value: object) -> str:
+    text = label(value) if np.isscalar(value) else ""
+    if not text:
+        raise InputError(
+            f"{what} is {value!r}. Give a number or some text, or for several state columns give "
+            "every state as a dict from column to label."
+        )
+    return text
+
+
+def _check_size(shape: Shape, policies: int, limits: Limits) -> None:
+    cells = shape.horizon * shape.states * shape.actions * policies
+    for what, size, most in (
+        ("steps", shape.horizon, limits.horizon),
+        ("states", shape.states, limits.states),
+        ("actions", shape.actions, limits.actions),
+        ("steps × states × actions × policies", cells, limits.table // _WORKING_TABLES),
+    ):
+        if size > most:
+            raise LimitError(
+                f"The experiment has {size:,} {what}, and the limit is {most:,}. "
+                "Make it smaller, or raise the limits."
+            )

@@ -1,0 +1,65 @@
+import gymnasium
+import pytest
+
+from benchmarks.adaptive_uses import frozen_lake, hillstrom
+from perp_ope import Experiment, InputError
+from perp_ope.gym import GymPlatform
+
+
+def test_it_finds_the_best_policy_on_frozen_lake():
+    outcome, values = frozen_lake(seed=0, epsilon=0.04)
+    assert outcome.status == "finished"
+    assert values[outcome.best] >= max(values.values()) - 0.04
+    for row in outcome.estimates:
+        assert row.interval[0] <= values[row.policy] - values[outcome.reference] <= row.interval[1]
+
+
+def test_it_finds_the_best_policy_on_hillstroms_customers(public_data):
+    outcome, values = hillstrom(public_data / "hillstrom", seed=0)
+    assert values["targeted"] == pytest.approx(0.184051, abs=1e-6)
+    assert (outcome.status, outcome.best) == ("finished", "targeted")
+
+
+def test_a_tuple_observation_becomes_several_state_columns():
+    table = GymPlatform(gymnasium.make("Blackjack-v1"), horizon=3, seed=0)
+    rules = [
+        {"policy": "always_hit", "state_0": "*", "action": 1},
+        {"policy": "stick_at_17", "state_0": "17..", "action": 0},
+    ]
+    log = table.run(rules[:1], 50)
+    assert log.groupby("episode").done.last().all()
+    assert (log.action == 1).all()
+    experiment = Experiment(
+        rules,
+        states=table.states,
+        actions=table.actions,
+        horizon=3,
+        reward_range=(-1, 1),
+        epsilon=0.1,
+    )
+    request = experiment.ask()
+    experiment.tell(request.id, table.run(request.policy, request.episodes))
+    assert experiment.result().episodes == request.episodes
+
+
+def test_the_same_seed_gives_the_same_log():
+    rules = [{"policy": "p", "action": a, "probability": 0.5} for a in (1, 2)]
+    first, second = (
+        GymPlatform(gymnasium.make("FrozenLake-v1"), seed=5).run(rules, 20) for _ in "ab"
+    )
+    assert first.equals(second)
+    assert set(first.action) == {1, 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "cause"),
+    [
+        ("CartPole-v1", None, "observations"),
+        ("Pendulum-v1", None, "actions"),
+        ("Blackjack-v1", None, "Give a horizon"),
+        ("FrozenLake-v1", 101, "stops after 100"),
+    ],
+)
+def test_an_environment_that_does_not_fit_is_refused(name, horizon, cause):
+    with pytest.raises(InputError, match=cause):
+        GymPlatform(gymnasium.make(name), horizon=horizon)
