@@ -234,10 +234,14 @@ def _evidence(
 def _where(place: Place, space: Space) -> str:
     parts = [] if place.step is None else [f"at step {place.step + 1}"]
     if place.state is not None and space.state_columns:
-        parts.append(f"in {space.describe(place.state)}")
+        parts.append(f"in {_state(place.state, space)}")
     if place.action is not None:
         parts.append(f"with action {space.actions[place.action]}")
     return " ".join(parts)
+
+
+def _state(code: int, space: Space) -> str:
+    return f"({space.describe(code)})" if len(space.state_columns) > 1 else space.describe(code)
 
 
 def _outcome(gap: Gap, space: Space, coding: Coding | None) -> str:
@@ -246,7 +250,7 @@ def _outcome(gap: Gap, space: Space, coding: Coding | None) -> str:
     if gap.outcome == "end":
         return "the chance of ending"
     named = coding is None or coding.exact
-    return f"the chance of moving to {space.describe(gap.category) if named else 'certain states'}"
+    return f"the chance of moving to {_state(gap.category, space) if named else 'certain states'}"
 
 
 def _groups(

@@ -1,0 +1,103 @@
+"""The best policy of ICU-Sepsis, judged from logs of clinicians who seldom play it.
+
+The model is from Choudhary, Gupta and Thomas (arXiv:2406.05646), and is read from the folder that
+PERP_OPE_PUBLIC_DATA names.
+"""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import perp_ope
+from benchmarks.harness import ROOT, publish, table
+
+STEPS, LIVING = 20, 713
+"""States from `LIVING` on end an episode."""
+
+
+@dataclass(frozen=True)
+class Sepsis:
+    moves: np.ndarray
+    rewards: np.ndarray
+    start: np.ndarray
+    expert: np.ndarray
+
+    @classmethod
+    def read(cls, folder: Path) -> "Sepsis":
+        with np.load(folder / "icu_sepsis" / "dynamics.npz") as stored:
+            return cls(*(stored[name] for name in ("tx_mat", "r_mat", "d_0", "expert_policy")))
+
+    def best(self) -> tuple[pd.DataFrame, float]:
+        """The optimal policy and its exact value, by dynamic programming."""
+        earned = np.einsum("sat,sat->sa", self.moves, self.rewards)[:LIVING]
+        value, rules = np.zeros(LIVING), []
+        for step in range(STEPS, 0, -1):
+            q = earned + self.moves[:LIVING, :, :LIVING] @ value
+            value = q.max(axis=1)
+            rule = {"step": step, "state": np.arange(LIVING), "action": q.argmax(axis=1)}
+            rules.append(pd.DataFrame({"policy": "best", **rule}))
+        return pd.concat(rules), float(self.start[:LIVING] @ value)
+
+    def log(self, episodes: int, rng: np.random.Generator) -> pd.DataFrame:
+        """The expert at work."""
+        episode, steps = np.arange(episodes), []
+        state = rng.choice(len(self.start), episodes, p=self.start)
+        for step in range(1, STEPS + 1):
+            action = _draw(self.expert[state], rng)
+            after = _draw(self.moves[state, action], rng)
+            row = {"episode": episode, "step": step, "state": state, "action": action}
+            row["reward"] = self.rewards[state, action, after]
+            steps.append(pd.DataFrame({**row, "propensity": self.expert[state, action]}))
+            episode, state = episode[after < LIVING], after[after < LIVING]
+        return pd.concat(steps)
+
+
+def _draw(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    running = chances.cumsum(axis=1)
+    return (running <= rng.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
+
+
+def judge(model: Sepsis, policy: pd.DataFrame, seed: int) -> perp_ope.Evaluation:
+    """From 10,000 expert episodes."""
+    log = model.log(10_000, np.random.default_rng(seed))
+    return perp_ope.evaluate(log, policy, stationary=True, horizon=STEPS, return_range=(0, 1))
+
+
+def _folder() -> Path:
+    return Path(os.environ.get("PERP_OPE_PUBLIC_DATA", ROOT.parent / "shared" / "data"))
+
+
+def measure(quick: bool) -> str:
+    model, runs = Sepsis.read(_folder()), 1 if quick else 20
+    policy, truth = model.best()
+    results = [judge(model, policy, seed) for seed in range(runs)]
+    found = pd.concat(result.to_frame() for result in results)
+    held = (found["value_low"] <= truth) & (truth <= found["value_high"])
+    weighted = [result.cross_checks[0] for result in results]
+    verdicts = found["verdict"].value_counts()
+    rows = [
+        ["True value", f"{truth:.3f}"],
+        ["Mean estimate", f"{found['value'].mean():.3f}"],
+        ["Mean interval", f"{found['value_low'].mean():.3f} to {found['value_high'].mean():.3f}"],
+        ["Intervals that hold the true value", f"{held.sum()} of {runs}"],
+        ["Mean share of its episodes that are unsupported", f"{found['unsupported'].mean():.1%}"],
+        ["Verdicts", ", ".join(f"`{verdict}` {n}" for verdict, n in verdicts.items())],
+        ["Runs in which importance sampling is usable", sum(check.usable for check in weighted)],
+    ]
+    return f"""## A policy that the logs barely support
+
+The optimal policy of ICU-Sepsis (Choudhary, Gupta and Thomas, arXiv:2406.05646; 716 states and 25
+actions), judged from 10,000 simulated episodes of its expert policy, in {runs} runs with
+`--stationary --horizon {STEPS} --return-range 0 1`.
+
+{table(["The optimal policy", "Result"], rows)}"""
+
+
+if __name__ == "__main__":
+    if (_folder() / "icu_sepsis").is_dir():
+        publish("sepsis", measure)
+    else:
+        print("Skipped, with no public data: see datasets/README.md, and set PERP_OPE_PUBLIC_DATA.")
