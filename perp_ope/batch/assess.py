@@ -68,7 +68,7 @@ def assess(
     inference = Inference(
         analysis.estimate,
         candidates.alike,
-        np.ones(len(names) + 1, dtype=bool),
+        np.full(len(names) + 1, bounds.span[0] > 0),
         options.confidence,
         limits if declared else (-math.inf, math.inf),
     )

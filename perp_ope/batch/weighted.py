@@ -15,7 +15,8 @@ _FALSE_ALARM = 0.005
 def weighted_inference(found: Weighted, like: Inference, reference: int | None) -> Inference:
     """Inference on an importance-sampling estimate, for the same policies as `like`."""
     baseline = True if reference is None else found.usable[reference]
-    return replace(like, estimate=found.estimate, usable=np.append(found.usable, baseline))
+    usable = like.usable & np.append(found.usable, baseline)
+    return replace(like, estimate=found.estimate, usable=usable)
 
 
 def cross_checks(

@@ -2,21 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtrit
 
 from perp_ope.estimate.estimate import Estimate
-from perp_ope.mdp.arrays import Flags, Floats, Ints, ratio
+from perp_ope.mdp.arrays import Flags, Floats, Ints
 
+Draws = NDArray[np.float32]
 Interval = tuple[float, float]
 Verdict = Literal["better", "worse", "undecided", "unsupported", "reference"]
 
 _DRAWS = 20_000
-_SIMULATED_FIGURES = 100_000_000
-"""Past this much work, rivals are corrected for by Bonferroni's bound and not by simulation."""
+_SIMULATED_SCORES = 5_000
+"""Past so many pairs of policies, Bonferroni's bound stands in for simulation."""
 
 
 class Figure(NamedTuple):
@@ -94,21 +96,23 @@ class Inference:
         better = [p for p in range(count) if self.verdict(p) == "better"]
         recommended = max(better, key=lambda p: self._centre[p], default=None)
         chosen = count if recommended is None else recommended
-        upper = self._upper(np.arange(count), np.full(count, self._bonferroni))
-        open_ = np.flatnonzero(upper.min(axis=1) >= 0)
-        if 0 < len(open_) * len(self._distinct) * _DRAWS <= _SIMULATED_FIGURES:
-            upper[open_] = self._upper(
-                open_, np.array([self._against_rest(p) for p in open_.tolist()])
-            )
+        # Each critical value lies between these two, and is simulated only where it matters.
+        upper, least = (self._upper(slice(count), c) for c in (self._bonferroni, self._one_sided))
+        regret, budget = 0.0, _SIMULATED_SCORES // max(len(self._distinct), 1)
+        for p in np.argsort(-upper[:, chosen], kind="stable").tolist():
+            matters = least[p].min() < 0 or regret < upper[p, chosen] < np.inf
+            if budget and matters and upper[p].min() >= 0:
+                upper[p], budget = self._upper(p, self._against_rest(p)), budget - 1
+            if upper[p].min() >= 0:
+                regret = max(regret, float(upper[p, chosen]))
         contenders = upper.min(axis=1) >= 0
-        regret = float(upper[contenders, chosen].max(initial=0.0))
         contenders |= [self.verdict(p) == "unsupported" for p in range(count)]
         return Choice(recommended, contenders, regret if math.isfinite(regret) else None)
 
-    def _upper(self, policies: Ints, critical: Floats) -> Floats:
+    def _upper(self, policies: int | slice, critical: float) -> Floats:
         """Upper bounds on how far each of `policies` leads each column."""
         lead = self._centre[policies, None] - self._centre
-        upper = lead + critical[:, None] * self._spread[policies] + self._lift[policies]
+        upper = lead + critical * self._spread[policies] + self._lift[policies]
         return np.where(self.alike[policies], 0.0, np.where(self._open[policies], np.inf, upper))
 
     def _gap(self, policy: int, baseline: int, critical: float) -> Figure:
@@ -172,30 +176,34 @@ class Inference:
         return np.flatnonzero(~np.triu(self.alike, 1).any(axis=1) & self.usable)
 
     @cached_property
-    def _errors(self) -> Floats:
-        """Draws of each column's error, with the plain covariance: [P + 1, draws]."""
+    def _draws(self) -> tuple[Draws, Draws]:
+        """Each column's plain error in units of the largest spread, and a standard normal apart."""
         covariance = np.pad(self.estimate.covariance[:-1, :-1], (0, 1))
-        scale, axes = np.linalg.eigh(covariance)
+        scale, axes = np.linalg.eigh(covariance / self._spread.max() ** 2)
         root = (axes * np.sqrt(np.maximum(scale, 0.0))) @ axes.T
-        errors: Floats = root @ np.random.default_rng(0).standard_normal((len(root), _DRAWS))
-        return errors
+        normal = (_kept_normals if len(root) <= 128 else _normals)(len(root))
+        return (root @ normal[0]).astype(np.float32), normal[1]
 
-    def _scores(self, column: int) -> Floats:
+    def _scores(self, column: int) -> Draws:
         """Draws of every other policy's standardised error against one: [rivals, draws].
 
         The guard's share of each variance is drawn apart, which can only raise their maximum.
         """
-        rivals = self._distinct[~self.alike[column, self._distinct]]
-        spread = self._spread[rivals, column]
-        plain = ratio(math.sqrt(self._inflation), spread)[:, None]
-        guard = ratio(np.sqrt(self.estimate.guard[rivals, column]), spread)[:, None]
-        scores: Floats = (self._errors[rivals] - self._errors[column]) * plain
-        scores += guard * self._unseen[rivals]
+        rivals = self._distinct[~self._open[column, self._distinct]]
+        rivals = rivals[~self.alike[column, rivals]]
+        if len(rivals) < 2:
+            return np.zeros((len(rivals), 1), dtype=np.float32)
+        (errors, unseen), spread = self._draws, self._spread[rivals, column, None]
+        scores: Draws = errors[rivals]
+        scores -= errors[column]
+        scores *= (math.sqrt(self._inflation) * self._spread.max() / spread).astype(np.float32)
+        guard = np.sqrt(self.estimate.guard[rivals, column, None]) / spread
+        scores += unseen[rivals] * guard.astype(np.float32)
         return scores
 
     @cached_property
-    def _unseen(self) -> Floats:
-        return np.random.default_rng(1).standard_normal((len(self.alike), _DRAWS))
+    def _one_sided(self) -> float:
+        return self._student(1 - self.confidence)
 
     @cached_property
     def _single(self) -> float:
@@ -212,18 +220,25 @@ class Inference:
     def _against_rest(self, policy: int) -> float:
         return self._largest(self._scores(policy), sides=1)
 
-    def _largest(self, scores: Floats, sides: int) -> float:
+    def _largest(self, scores: Draws, sides: int) -> float:
         """The critical value for the largest score: between one score's and Bonferroni's."""
         alone = (1 - self.confidence) / sides
         tail = alone / max(len(scores), 1)
         if len(scores) > 1 and (1 - self.confidence) * _DRAWS >= 100:
-            simulated = float(ndtr(-np.quantile(scores.max(axis=0), self.confidence)))
+            simulated = float(ndtr(-float(np.quantile(scores.max(axis=0), self.confidence))))
             tail = min(max(simulated, tail), alone)
         return self._student(tail)
 
     def _student(self, tail: float) -> float:
         freedom = self.estimate.freedom
         return float(-stdtrit(max(freedom, 0.5), tail) if freedom > 0 else -ndtri(tail))
+
+
+def _normals(width: int) -> Draws:
+    return np.random.default_rng(0).standard_normal((2, width, _DRAWS), np.float32)
+
+
+_kept_normals = lru_cache(maxsize=1)(_normals)
 
 
 def _within(low: float, centre: float, high: float, known: Interval) -> Interval:

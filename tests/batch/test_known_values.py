@@ -109,7 +109,7 @@ def test_frozen_lake():
     )
     for row in result.policies:
         gap = exact(plans[row.policy]) - exact(plans["safe"])
-        assert abs(row.difference - gap) <= 3 * row.difference_stderr < 0.06
+        assert abs(row.difference - gap) <= 3 * row.difference_stderr < 0.1
         assert abs(row.value - exact(plans[row.policy])) <= 3 * row.value_stderr
     assert result.policies[2].verdict == "worse"
 

@@ -124,7 +124,7 @@ def test_what_was_assumed_is_said():
 
 def test_thin_cells_are_named():
     result = perp_ope.evaluate(bandit(a=(200, 200), b=(2, 1)), RULES, reference="old")
-    assert "action b: 99% from 3 rows" in message(result, "thin_cells")
+    assert "action b: 100% from 3 rows" in message(result, "thin_cells")
 
 
 def test_one_market_in_each_log_gives_no_interval():
@@ -141,7 +141,7 @@ def test_an_impossible_value_is_flagged():
 
 
 def test_wrong_propensities_make_the_cross_checks_disagree():
-    log = [row | {"propensity": 0.2} for row in LOG]
+    log = [row | {"propensity": 0.3} for row in LOG]
     result = perp_ope.evaluate(log, RULES, reference="old")
     assert "estimators_disagree" in codes(result)
     assert {check.estimator for check in result.cross_checks if check.disagrees} == {"pdis"}

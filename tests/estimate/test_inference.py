@@ -55,7 +55,7 @@ def test_the_guard_loosens_the_correlation_between_policies():
 
 
 def test_with_too_many_rivals_to_simulate_the_bound_is_bonferronis(monkeypatch):
-    monkeypatch.setattr("perp_ope.estimate.inference._SIMULATED_FIGURES", 0)
+    monkeypatch.setattr("perp_ope.estimate.inference._SIMULATED_SCORES", 0)
     regret = infer(np.zeros(4), 4 * np.eye(4)).choice.regret_bound
     assert regret == pytest.approx(2 * stats.norm.isf(0.05 / 4))
 
