@@ -13,6 +13,7 @@ ROOT = Path(__file__).resolve().parent.parent
 MODELS = ROOT / "datasets" / "models"
 PAGE = ROOT / "docs" / "benchmarks.md"
 IMAGES = ROOT / "docs" / "images"
+PUBLIC_DATA = Path(os.environ.get("PERP_OPE_PUBLIC_DATA", ROOT.parent / "shared" / "data"))
 TRUTH = json.loads((MODELS / "truth.json").read_text())
 """For each simulated platform, its `epsilon` and each policy's exact value."""
 
