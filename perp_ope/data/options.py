@@ -17,6 +17,12 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space"
 _LEAST_MEMORY = 100_000_000
 
 
+def _choose(name: str, value: str | None, allowed: Sequence[str | None]) -> None:
+    if value not in allowed:
+        choices = " or ".join(repr(choice) for choice in allowed if choice)
+        raise InputError(f"{name} is {value!r}. Give {choices}.")
+
+
 @dataclass(frozen=True)
 class Spelling:
     """How files are written. Whatever is `None` is told from the file."""
@@ -118,12 +124,6 @@ class ReadOptions:
             engine,
             progress,
         )
-
-
-def _choose(name: str, value: str | None, allowed: Sequence[str | None]) -> None:
-    if value not in allowed:
-        choices = " or ".join(repr(choice) for choice in allowed if choice)
-        raise InputError(f"{name} is {value!r}. Give {choices}.")
 
 
 def _several(given: object) -> list[Any]:

@@ -201,28 +201,28 @@ def _files(given: str, scratch: Scratch) -> Iterator[NamedFile]:
     if given == "-":
         yield _kept(getattr(sys.stdin, "buffer", sys.stdin), "standard input", scratch)
         return
-    path = Path(os.path.expanduser(given))
-    if "\n" in given or "\0" in given or len(given) > 4000 or not given:
+    path = Path(given).expanduser() if given.startswith("~/") else Path(given)
+    if "\n" in given or "\0" in given or max(map(len, given.split("/"))) > 255 or not given:
         raise InputError(f"{given[:40]!r} is not a path. Give a file's name, and not its text.")
-    if os.path.isdir(path):
+    if path.is_dir():
         inside = [file for file in path.rglob("*") if file.is_file()]
         found = [
             str(file)
             for file in inside
             if not any(part.startswith((".", "_")) for part in file.relative_to(path).parts)
         ]
-    elif os.path.isfile(path):
+    elif path.is_file():
         yield NamedFile(path, given)
         return
-    elif os.path.exists(path):
+    elif path.exists():
         with path.open("rb") as pipe:
             yield _kept(pipe, given, scratch)
         return
     else:
-        matches = glob.glob(str(path), recursive=True)
+        matches = glob.glob(str(path), recursive=True)  # noqa: PTH207
         found = [name for name in matches if Path(name).is_file() and Path(name).name[0] != "_"]
     if not found:
-        beside = os.listdir(path.parent) if os.path.isdir(path.parent) else []
+        beside = [file.name for file in path.parent.glob("*")]
         close = nearest(path.name, [name for name in beside if name != path.name])
         hint = f" The nearest name is {close[0]!r}." if close else ""
         raise InputError(f"{given}: no such file was found. Check the path.{hint}")

@@ -98,9 +98,11 @@ class Delimited(Table):
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(lines.data),
-                pyarrow.csv.ReadOptions(False, len(lines.data) + 1, column_names=names),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(lines.data) + 1, column_names=names
+                ),
                 pyarrow.csv.ParseOptions(
-                    self.delimiter, newlines_in_values=True, ignore_empty_lines=False
+                    delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False
                 ),
                 pyarrow.csv.ConvertOptions(
                     check_utf8=False,

@@ -42,7 +42,7 @@ def numbers(chunk: Chunk, column: int, blank: float | None = None) -> Floats:
         if (wrong := (np.abs(values) > LARGEST) | (missing & (blank is None))).any():
             row = wrong.argmax()
             raise chunk.fault(row, column, _unusable("" if missing[row] else str(values[row])))
-        return np.where(missing, blank or 0.0, values)
+        return values if blank is None else np.where(missing, blank, values)
     found = coded(chunk, column)
     parsed = np.empty(len(found.labels))
     for code, text in enumerate(found.labels):

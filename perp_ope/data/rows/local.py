@@ -1,0 +1,146 @@
+"""Reading on one machine. Rows that are not grouped already are sorted by DuckDB, which spills."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from itertools import chain
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from perp_ope.data.progress import Progress
+from perp_ope.data.rows import grouping
+from perp_ope.data.rows.census import Coding
+from perp_ope.data.rows.layout import Layout
+from perp_ope.data.rows.pairing import Extent, Setting, ended_at, pair
+from perp_ope.data.rows.pieces import Piece, Plan, Seen, decode_rows
+from perp_ope.data.scratch import THREADS, Kept, Scratch, in_threads
+from perp_ope.data.tables.table import Block, Table
+from perp_ope.errors import InputError
+from perp_ope.mdp.arrays import Ints
+from perp_ope.mdp.episodes import Episodes
+
+T = TypeVar("T")
+
+SMALL_ROWS = 500_000
+"""Up to here, sorting in memory is quicker than starting DuckDB."""
+
+
+class LocalEngine:
+    """Parses each file once, and keeps the coded rows in memory or in temporary files."""
+
+    def __init__(self, plan: Plan, scratch: Scratch, progress: Progress) -> None:
+        self._plan, self._scratch, self._progress = plan, scratch, progress
+        self._pieces: list[Kept[Piece]] = []
+        self._batches: list[Kept[Episodes]] = []
+        self._prints: list[Ints] | None = []
+        """The hashes of the runs so far, or None once the rows are known to need a sort."""
+        self._rows = 0
+        self._clustered = False
+
+    def scan(self, tables: Sequence[tuple[Table, Layout]]) -> Iterator[Seen]:
+        """Decode every table."""
+        self._clustered = any("cluster" in layout.roles for _, layout in tables)
+        if self._clustered:
+            self._prints = None
+        self._progress.begin("Reading", sum(table.size for table, _ in tables))
+        for piece, prints in filter(None, in_threads(self._decode, self._blocks(tables))):
+            self._pieces.append(Kept(piece, piece.rows.get_total_buffer_size(), self._scratch))
+            self._rows += len(piece.rows)
+            self._note(prints)
+            yield piece.seen
+
+    def pair(self, coding: Coding, setting: Setting, size: int) -> list[Extent]:
+        """Turn the pieces into batches of about `size` rows of whole episodes."""
+        batches: Iterable[pa.RecordBatch] = (coding.recode(kept.take()) for kept in self._pieces)
+        if self._prints is None or (self._prints and grouping.recurs(np.concatenate(self._prints))):
+            self._progress.begin("Sorting", None)
+            batches = self._sorted(iter(batches))
+        self._prints, extents, done = None, [], 0
+        whole = grouping.whole_episodes(batches, size, setting.longest)
+        for episodes, extent in in_threads(lambda rows: pair(rows, setting), whole):
+            if not extents:
+                self._progress.begin("Linking steps", self._rows)
+            arrays = (getattr(episodes, field.name) for field in fields(episodes))
+            held = sum(array.nbytes for array in arrays if array is not None)
+            self._batches.append(Kept(episodes, held, self._scratch))
+            extents.append(extent)
+            self._progress.reach(done := done + len(episodes.step) + extent.left_out)
+        return extents
+
+    def source(self, horizon: int) -> "LocalSource":
+        """The episodes, split between the cores unless clusters run across batches."""
+        parts = 1 if self._clustered else min(THREADS, len(self._batches))
+        return LocalSource([self._batches[part::parts] for part in range(parts)], horizon)
+
+    def _blocks(self, tables: Sequence[tuple[Table, Layout]]) -> Iterator[tuple[Block, Layout]]:
+        done = 0
+        for table, layout in tables:
+            for block in table.blocks(layout.wanted):
+                self._progress.reach(done + block.reached)
+                yield block, layout
+            done += table.size
+
+    def _decode(self, job: tuple[Block, Layout]) -> tuple[Piece, Ints | None] | None:
+        block, layout = job
+        if not len(chunk := block.parse()):
+            return None
+        piece = decode_rows(chunk, layout, self._plan)
+        if self._prints is None or "episode" not in layout.roles:
+            return piece, None
+        return piece, grouping.run_prints(piece.rows)
+
+    def _note(self, prints: Ints | None) -> None:
+        if prints is None or self._prints is None:
+            return
+        if self._prints and self._prints[-1][-1] == prints[0]:
+            prints = prints[1:]  # The episode runs on from the piece before.
+        too_many = 64 * sum(map(len, self._prints)) > 3 * self._plan.options.memory_limit // 2
+        if too_many or (len(self._pieces) == 2 and grouping.recurs(prints.copy())):
+            self._prints = None
+        elif len(prints):
+            self._prints.append(prints)
+
+    def _sorted(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        if self._rows <= SMALL_ROWS:
+            yield grouping.sort_small(pa.concat_batches(list(batches)))
+            return
+        import duckdb
+
+        first = next(batches)
+        key = [f'"{name}"' for name in grouping.sort_key(first.column_names)]
+        order = ", ".join(key).replace('"unit"', grouping.UNIT_SQL)
+        settings: dict[str, str | bool | int | float | list[str]] = {
+            "memory_limit": f"{max(self._plan.options.memory_limit // 3, 100_000_000)}B",
+            "temp_directory": str(self._scratch.new_path()),
+            "threads": max(min(THREADS, self._plan.options.memory_limit // 500_000_000), 1),
+            "autoinstall_known_extensions": False,
+            "autoload_known_extensions": False,
+        }
+        try:
+            with duckdb.connect(config=settings) as database:
+                database.execute("SET enable_progress_bar = false")
+                stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], batches))
+                rows = database.from_arrow(stream).query("log", f"FROM log ORDER BY {order}")
+                yield from rows.to_arrow_reader(100_000)
+        except (duckdb.OutOfMemoryException, duckdb.IOException) as error:
+            raise InputError(
+                f"The rows could not be sorted: {str(error).splitlines()[0]} Raise "
+                "--memory-limit, or point TMPDIR at a disk with more room."
+            ) from None
+
+
+@dataclass(frozen=True)
+class LocalSource:
+    """An `EpisodeSource` whose partitions run in threads."""
+
+    partitions: Sequence[Sequence[Kept[Episodes]]]
+    horizon: int
+
+    def map(self, summarise: Callable[[Iterator[Episodes]], T]) -> Sequence[T]:
+        """Call `summarise` on each partition's batches."""
+
+        def run(batches: Sequence[Kept[Episodes]]) -> T:
+            return summarise(ended_at(kept.get(), self.horizon) for kept in batches)
+
+        return list(in_threads(run, self.partitions))
