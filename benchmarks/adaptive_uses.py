@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.adaptive_platforms import figure1, repeat
-from benchmarks.harness import MODELS, publish, table
-from benchmarks.sepsis import _folder as public_data
+from benchmarks.harness import MODELS, PUBLIC_DATA, publish, table
 from perp_ope import Experiment, plan
 from perp_ope.adaptive.answer import Answer
 from perp_ope.data.labels import Space
@@ -118,7 +117,7 @@ def hillstrom(folder, seed, epsilon=0.001):
 
 def real_platforms(runs):
     found = {"FrozenLake, 50 steps, `stationary`": [frozen_lake(seed) for seed in range(runs)]}
-    if (folder := public_data() / "hillstrom").is_dir():
+    if (folder := PUBLIC_DATA / "hillstrom").is_dir():
         found["Hillstrom's customers, resampled"] = [
             hillstrom(folder, seed) for seed in range(runs)
         ]
@@ -243,8 +242,8 @@ runs from an answer that has been read to the next request, and includes the che
 def measure(quick):
     parts = [
         scaling(2 if quick else 200),
-        real_platforms(1 if quick else 20),
-        alarms(*((2, 4) if quick else (100, 30))),
+        real_platforms(1 if quick else 10),
+        alarms(*((2, 4) if quick else (100, 16))),
         speed([1000] if quick else [2000, 200_000]),
     ]
     return "\n\n".join(["## Adaptive experiments in use", *parts])
