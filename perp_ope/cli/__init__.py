@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from perp_ope import __version__
-from perp_ope.cli import counts, demo, evaluate, output, serve, simulate
+from perp_ope.cli import counts, demo, evaluate, output, plan, rehearse, serve, simulate
 
 # Plain help, because Rich's takes longer to import than all the rest.
 app = typer.Typer(
@@ -19,6 +19,8 @@ for _command in (
     evaluate.evaluate,
     counts.counts,
     simulate.simulate,
+    plan.plan,
+    rehearse.rehearse,
     serve.serve,
     demo.demo,
 ):

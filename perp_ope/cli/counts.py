@@ -3,6 +3,7 @@
 import perp_ope
 from perp_ope.cli import options
 from perp_ope.cli import output as out
+from perp_ope.errors import Notice
 
 
 def counts(
@@ -50,3 +51,4 @@ def counts(
         progress=out.interactive(),
     )
     write_table(table, output)
+    out.warn(Notice(**warning) for warning in table.attrs["warnings"])

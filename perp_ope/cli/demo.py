@@ -30,7 +30,7 @@ def demo(
         out.show(Text("1. Which pricing policy should replace production?\n", "bold"))
         out.show(
             "A simulated guest house has eight days to let its rooms, at a discount, the list "
-            "price or a premium. One log tried prices at random, and the other is production's.\n"
+            "price or a premium. One log tried prices at random; the other is production's.\n"
         )
         result = perp_ope.evaluate(
             perp_ope.simulate(model, episodes=EXPLORING_EPISODES, seed=1),

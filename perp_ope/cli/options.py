@@ -15,7 +15,7 @@ def _text(flag: str, metavar: str, help: str) -> Any:
 
 Logs = Annotated[
     list[str],
-    Argument(metavar="LOG...", help="Logs or counts: files, folders, globs, or - for stdin."),
+    Argument(metavar="LOG", help="Logs or counts: files, folders, globs, or - for stdin."),
 ]
 Policies = Annotated[str, _text("--policies", "FILE", "The candidates, as rules.")]
 Model = Annotated[str, _text("--model", "FILE", "A simulated platform, as JSON.")]

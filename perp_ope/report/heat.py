@@ -1,5 +1,6 @@
 """The coverage map, and the grouping of steps that keeps a long horizon on the page."""
 
+from bisect import bisect
 from typing import NamedTuple
 
 from perp_ope.batch.result import Coverage
@@ -20,7 +21,8 @@ KEY = {
 class Tile(NamedTuple):
     """One state over some steps."""
 
-    rows: str
+    rows: int
+    fewest: str
     shade: str
 
 
@@ -34,18 +36,16 @@ def step_groups(horizon: int, most: int = _MOST_COLUMNS) -> dict[str, slice]:
 def tiles(coverage: Coverage, groups: dict[str, slice]) -> list[list[Tile]]:
     """For each state, a tile for each group of steps."""
     return [
-        [Tile(_short(sum(rows[run])), _shade(fewest[run])) for run in groups.values()]
+        [_tile(sum(rows[run]), fewest[run]) for run in groups.values()]
         for rows, fewest in zip(coverage.rows, coverage.thinnest, strict=True)
     ]
 
 
-def _shade(thinnest: tuple[int | None, ...]) -> str:
-    fewest = min((rows for rows in thinnest if rows is not None), default=None)
+def _tile(rows: int, thinnest: tuple[int | None, ...]) -> Tile:
+    fewest = min((count for count in thinnest if count is not None), default=None)
     if fewest is None:
-        return "idle"
-    return (
-        "none" if fewest == 0 else "thin" if fewest < THIN else "fair" if fewest < _RICH else "rich"
-    )
+        return Tile(rows, "", "idle")
+    return Tile(rows, _short(fewest), list(KEY)[bisect((1, THIN, _RICH), fewest)])
 
 
 def _short(rows: int) -> str:

@@ -52,7 +52,8 @@ def _render(
     checks: dict[str, list[CrossCheck]] = defaultdict(list)
     for check in evaluation.cross_checks:
         checks[check.policy].append(check)
-    groups = heat.step_groups(evaluation.horizon)
+    pooled = evaluation.settings.get("stationary", False)
+    groups = {"All, pooled": slice(None)} if pooled else heat.step_groups(evaluation.horizon)
     return _TEMPLATES.get_template(template).render(
         evaluation=evaluation,
         summary=summary,
@@ -88,7 +89,7 @@ def _by_place(explanation: Explanation) -> list[Part]:
     ]
     rest = sum(explanation.by_step) - sum(gain for _, gain in parts)
     if abs(rest) > _NOTHING * sum(abs(gain) for _, gain in parts):
-        parts.append(("Everywhere else", rest))
+        return [*_bars(parts), Part("Everywhere else", rest, 0, 0)]
     return _bars(parts)
 
 

@@ -98,10 +98,10 @@ class Summary:
         episodes, horizon = self.evaluation.episodes, self.evaluation.horizon
         both = f" and {episodes.reference:,} reference" if episodes.reference else ""
         plural = "s" if both or episodes.logging > 1 else ""
+        estimator = self.evaluation.estimator
         steps = "one step" if horizon == 1 else f"up to {horizon:,} steps"
-        return (
-            f"{episodes.logging:,} logged{both} episode{plural} of {steps}; "
-            f"{self.evaluation.estimator} estimator."
+        return f"From {episodes.logging:,} logged{both} episode{plural} of {steps}" + (
+            "." if estimator == "difference" else f", by the {estimator} estimator."
         )
 
     @property
@@ -112,7 +112,7 @@ class Summary:
             gain = self.digits.number(row.result.difference)
             share = "" if row.lift is None else f" ({percent(row.lift)})"
             least = self.digits.number(min(row.result.simultaneous_interval or [0]))
-            return f"Adopt {row.name}", (
+            return f"{row.name} looks best" if self.caution else f"Adopt {row.name}", (
                 f"it earns about {gain}{share} more an episode than {self.reference}, and at "
                 f"least {least} more with {self.level} confidence."
             )

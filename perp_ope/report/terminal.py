@@ -87,7 +87,7 @@ def _column(value: float, axis: tuple[float, float], width: int) -> int:
 
 
 def _plot(row: Row, axis: tuple[float, float], width: int, marks: str) -> str:
-    zero, line, crossing, point, before, beyond = marks
+    zero, line, crossing, point, before, beyond = list(marks)
     cells, origin = [" "] * width, _column(0, axis, width)
     cells[origin] = zero
     if (ends := row.result.simultaneous_interval) is not None:

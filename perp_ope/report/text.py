@@ -11,6 +11,8 @@ WIDTH = 80
 # Control codes, line breaks, overrides of the writing direction, and what XML cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _MOST_DECIMALS = 8
+_NOISE = 9
+"""This many places beyond those shown, a figure is only the rounding of the arithmetic."""
 _LARGEST_IN_FULL = 1e12
 
 
@@ -28,8 +30,10 @@ def listed(names: Sequence[str], most: int = 3) -> str:
 def percent(share: float, sign: str = "") -> str:
     """A share, to one decimal, or to as many as show that it is not 0."""
     points = 100 * share
-    if points == 0 or abs(points) >= 100:
-        return f"{points:{sign if points else ''},.0f}%"
+    if round(points, _NOISE) == 0:
+        return "0%"
+    if abs(points) >= 100:
+        return f"{points:{sign},.0f}%"
     return f"{points:{sign}.1f}%" if abs(points) >= 0.1 else f"{points:{sign}.1g}%"
 
 
@@ -41,13 +45,14 @@ class Digits:
 
     @classmethod
     def showing(cls, sizes: Iterable[float]) -> Self:
-        """Enough decimals for two digits of a typical one of these sizes."""
+        """Enough decimals for two digits of the least size, or one more than the median needs."""
         known = sorted(abs(size) for size in sizes if size and math.isfinite(size))
-        return cls(max(1 - math.floor(math.log10(known[len(known) // 2])), 0) if known else 2)
+        size = max(known[0], known[len(known) // 2] / 10) if known else 0.1
+        return cls(max(1 - math.floor(math.log10(size)), 0))
 
     def number(self, value: float, sign: str = "") -> str:
         """A figure. One that would round to 0 keeps a digit, since its sign may be the verdict."""
-        if value == 0:
+        if round(value, self.decimals + _NOISE) == 0:
             return "0"
         if self.decimals > _MOST_DECIMALS or abs(value) >= _LARGEST_IN_FULL:
             return f"{value:{sign}.3g}"

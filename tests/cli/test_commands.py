@@ -73,8 +73,8 @@ def test_the_name_of_the_output_picks_the_format():
     for name in ("out.json", "out.csv", "out.txt"):
         assert run(*EVALUATE, "--output", name).stdout == ""
     policies = json.loads(Path("out.json").read_text())["policies"]
-    table = pd.read_csv("out.csv", float_precision="round_trip")
-    assert table["difference"].tolist() == [row["difference"] for row in policies]
+    table = pd.read_csv("out.csv", dtype=str)
+    assert list(map(float, table["difference"])) == [row["difference"] for row in policies]
     assert Path("out.txt").read_text(encoding="utf-8") == run(*EVALUATE).stdout
 
 
@@ -91,6 +91,12 @@ def test_counts_give_the_estimates_of_their_log():
         for log in ("explore.csv", "counts.csv.gz")
     )
     assert sums["value"].tolist() == pytest.approx(rows["value"].tolist(), abs=1e-10)
+
+
+def test_counts_say_what_was_left_out():
+    result = run("counts", "explore.csv", "--horizon", "2", "--output", "-")
+    assert set(pd.read_csv(io.StringIO(result.stdout))["step"]) == {1, 2}
+    assert "horizon" in result.stderr
 
 
 @pytest.mark.parametrize(

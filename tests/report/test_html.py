@@ -41,7 +41,7 @@ def test_the_settings_give_the_result_again():
         [EXAMPLE / "explore.csv"],
         EXAMPLE / "policies.csv",
         state=["rooms", "demand"],
-        bin={"rooms": [2, 4]},
+        bin={"rooms": [1, 2, 4]},
         stationary=True,
         reward_range=(-1, 1),
         discount=0.9,
@@ -111,6 +111,7 @@ def test_the_page_fits_a_desktop_and_a_phone_and_names_every_policy(page, make):
     for width in (1200, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") == width
+        assert page.locator(".results").first.bounding_box()["width"] < width - 40
         assert page.locator("svg:visible").count() == page.locator("figure").count()
     assert page.evaluate("document.documentElement.scrollHeight") < 10_000
 

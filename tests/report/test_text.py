@@ -26,7 +26,7 @@ def prose(result):
 
 def test_rows_are_ranked_and_carry_the_results_figures():
     result = example()
-    lines = {line.split()[0]: line for line in table(result).splitlines()[4:10]}
+    lines = {line.split()[0]: line for line in table(result).splitlines()[4:11]}
     ranked = sorted(result.policies, key=lambda row: -row.difference)
     assert list(lines) == [row.policy for row in ranked]
     for row in ranked:
@@ -52,7 +52,7 @@ def test_the_drawn_interval_crosses_zero_only_where_the_verdict_is_open(width):
     ("make", "advice"),
     [
         (lambda: bandit({"a": 0.6, "b": 0.2}), "Keep a: every candidate earns less"),
-        (lambda: bandit({"a": 0.5, "b": 0.5}), "Keep a for now.*b could be better, by at most"),
+        (lambda: bandit({"a": 0.5, "b": 0.45}), "Keep a for now.*b could be better, by at most"),
         (lambda: bandit({"a": 0.5}), "Keep a: there is no other policy"),
         (lambda: bandit({"a": 0, "b": 0}), "not enough data.*Keep a: there is not enough data"),
         (lambda: bandit({"a": 0.5}, unlogged=["z"]), "unsupported Keep a for now"),
@@ -68,6 +68,7 @@ def test_a_failed_check_is_said_beside_the_advice():
     assert "check failed" not in prose(example())
     doubtful = replace(example(), warnings=(Notice("not_markov", "The past matters."),))
     assert "read the warning not_markov before you act" in prose(doubtful)
+    assert "Adopt" not in prose(doubtful)
     assert "The past matters." in repr(doubtful)
 
 

@@ -147,7 +147,7 @@ def test_the_reference_needs_rules_only_where_the_logs_go(compiled):
     ],
 )
 def test_bad_rows_are_named(compiled, lines, message):
-    with pytest.raises(InputError, match=f"rules.csv.*{message}|{message}"):
+    with pytest.raises(InputError, match=f"rules.csv.*{message}"):
         compiled(PRODUCTION, *lines)
 
 

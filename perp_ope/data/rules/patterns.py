@@ -11,7 +11,7 @@ _NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
 _RANGE = re.compile(rf"({_NUMBER})?\s*\.\.(?!\.)\s*(?:(<)?\s*({_NUMBER}))?")
 _ESCAPE = "\\"
 _INFINITY = Decimal("Infinity")
-_LAST_STEP = 2**31 - 1
+_LAST_STEP = Decimal(2**31 - 1)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def steps(text: str) -> tuple[int, int]:
     """The steps that a cell names, as the bounds of a slice that counts from 0."""
     pattern = parse(text)
     if pattern is None:
-        return 0, _LAST_STEP
+        return 0, int(_LAST_STEP)
     if isinstance(pattern, str) and (step := number(pattern)) is not None:
         pattern = Range(step, step)
     if isinstance(pattern, str) or any(
@@ -72,7 +72,7 @@ def steps(text: str) -> tuple[int, int]:
             f"there is no step {text}. Steps in rules count from 1, the episode's first decision, "
             "however the log numbers them: write 1 for the first step."
         )
-    first = int(min(max(pattern.low, 1), _LAST_STEP - 1)) - 1
+    first = int(min(max(pattern.low, Decimal(1)), _LAST_STEP - 1)) - 1
     last = int(min(pattern.high, _LAST_STEP)) - (not pattern.closed)
     if first >= last:
         raise InputError(f"the range {text} holds no step. Write the lower end first.")
