@@ -8,10 +8,10 @@ from tempfile import NamedTemporaryFile
 from typing import Any
 
 from fastapi.exceptions import RequestValidationError
-from perp_ope.data.sources import NamedFile
 from pydantic import ValidationError
 
 from perp_ope.adaptive.answer import Answer, AnswerReader
+from perp_ope.data.sources import NamedFile
 from perp_ope.errors import InputError
 from perp_ope.mdp.counts import CUT_OFF
 from perp_service import archives

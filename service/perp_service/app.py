@@ -2,8 +2,9 @@
 
 import gc
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import cache, partial
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
@@ -59,7 +60,7 @@ def create_app() -> FastAPI:
     app.add_middleware(BodyGuard, settings=settings)
     app.add_middleware(security.Gate, settings=settings, sign_in_page=signing_in.sign_in_page)
     app.add_middleware(Observer)
-    _describe(app.openapi(), bool(settings.tokens))
+    app.openapi = cache(partial(_describe, app.openapi, bool(settings.tokens)))  # type: ignore[method-assign]
     return app
 
 
@@ -72,8 +73,9 @@ async def _refuse(request: Request, error: Exception) -> Response:
     return problems.respond(found, headers)
 
 
-def _describe(description: dict[str, Any], token_needed: bool) -> None:
+def _describe(generate: Callable[[], dict[str, Any]], token_needed: bool) -> dict[str, Any]:
     """Add what middleware does, which FastAPI cannot see, to the OpenAPI description."""
+    description = generate()
     components = description["components"]
     schema = problems.Problem.model_json_schema(ref_template="#/components/schemas/{model}")
     components["schemas"] |= schema.pop("$defs") | {"Problem": schema}
@@ -82,3 +84,4 @@ def _describe(description: dict[str, Any], token_needed: bool) -> None:
         for operation in operations_there.values():
             if security.is_api(path):
                 operation["security"] = [{"token": []}] if token_needed else [{}, {"token": []}]
+    return description

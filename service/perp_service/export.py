@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import pandas as pd
-from perp_ope.data.labels import Space
-from perp_ope.data.write import counts_frame, log_frame
 
 from perp_ope.adaptive.answer import Answer, AnswerReader
+from perp_ope.data.labels import Space
+from perp_ope.data.write import counts_frame, log_frame
 from perp_ope.mdp.counts import Counts
 from perp_service import answers
 from perp_service.storage import experiments, submissions

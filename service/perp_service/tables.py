@@ -7,7 +7,6 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from perp_ope.data.sources import NamedFile
-
 from perp_ope.errors import InputError
 from perp_service.errors import NotFoundError
 from perp_service.storage import datasets

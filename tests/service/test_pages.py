@@ -104,6 +104,7 @@ def test_a_visitor_signs_in_uploads_picks_columns_and_gets_the_report(page):
     expect(page.get_by_role("alert")).to_contain_text("a.csv")
     look(page, "columns-fault")
     page.select_option("[name=reward]", "paid")
+    page.fill("[name=reward_range]", "-1; 2")
     page.get_by_role("button", name="Evaluate").click()
 
     link = page.get_by_role("link", name="Download the report")
@@ -118,7 +119,9 @@ def test_a_visitor_signs_in_uploads_picks_columns_and_gets_the_report(page):
     served = page.request.get(
         f"/v1/evaluations/{shown}", headers={"Authorization": f"Bearer {TOKEN}"}
     )
-    expected = perp_ope.evaluate(log, policies, reference="production", cross_checks=True, **names)
+    expected = perp_ope.evaluate(
+        log, policies, reference="production", reward_range=(-1, 2), cross_checks=True, **names
+    )
     assert served.json()["result"] == expected.to_dict()
     assert expected.recommended == MARKUP
 
@@ -154,7 +157,7 @@ def test_the_list_leads_to_an_experiments_intervals_eliminations_and_leases(page
     expect(page.locator("#policies td", has_text="out in round")).to_have_count(
         16 - len(state["contenders"])
     )
-    assert page.locator("figure svg:visible").count() == 1
+    assert page.locator("figure svg:visible").count() == 2
     look(page, "experiment")
     with page.expect_download() as download:
         page.get_by_role("link", name="Download the log").click()
@@ -179,3 +182,18 @@ def test_an_evaluation_made_through_the_api_can_be_given_its_report(page, site):
 def test_the_api_reference_needs_no_other_site(page):
     page.goto("/docs")
     expect(page.get_by_text("/v1/experiments/{id}/stop")).to_be_visible()
+
+
+def test_counts_need_no_columns_picked_but_the_state_which_the_policies_suggest(page):
+    log, policies = (
+        [{key.replace("state", "demand"): value for key, value in row.items()} for row in rows]
+        for rows in (play(None, 400), POLICIES)
+    )
+    counts = perp_ope.counts(log, state="demand").to_dict("records")
+    visit(page, "/")
+    page.set_input_files("[name=logs]", file("counts.csv", counts))
+    page.set_input_files("[name=policies]", file("policies.csv", policies))
+    page.get_by_role("button", name="Upload").click()
+    expect(page.locator("[name=state]:checked")).to_have_attribute("value", "demand")
+    page.get_by_role("button", name="Evaluate").click()
+    expect(page.get_by_role("heading", level=1)).to_contain_text("busy_premium")

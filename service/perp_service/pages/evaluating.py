@@ -7,13 +7,14 @@ from urllib.parse import urlencode
 from fastapi import APIRouter, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import RedirectResponse
-from perp_ope.data.sources import Spelling, peek_columns
 from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import ImmutableMultiDict, UploadFile
 
 from perp_ope.batch.options import ESTIMATORS
 from perp_ope.data.rules import read_rules
+from perp_ope.data.sources import Spelling, peek_columns
+from perp_ope.data.tables.table import heading
 from perp_ope.errors import InputError
 from perp_ope.report.text import Digits
 from perp_service import evaluating, tables, uploads
@@ -102,7 +103,9 @@ def _choices(form: ImmutableMultiDict[str, Any]) -> dict[str, Any]:
     choices |= {name: form[name] for name in _TEXTS if form.get(name)}
     choices |= {role: form[role] for role in _ROLES if role in form}
     choices |= {name: _number(name, form[name]) for name in _NUMBERS if form.get(name)}
-    if "reward" in form:
+    for name in filter(form.get, ("reward_range", "return_range")):
+        choices[name] = [_number(name, end) for end in form[name].replace(";", " ").split()]
+    if "estimator" in form:  # The whole form was shown, so no tick means no state column.
         choices["state"] = form.getlist("state")
     if bins := [line.strip() for line in form.get("bin", "").split(";") if line.strip()]:
         choices["bin"] = bins
@@ -115,7 +118,7 @@ def _number(name: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise InputError(f"The {name} is {text!r}. Give a number.") from None
+        raise InputError(f"The {name.replace('_', ' ')} has {text!r}. Give a number.") from None
 
 
 def _columns_page(service: Service, choices: dict[str, Any], fault: str | None = None) -> Response:
@@ -123,6 +126,7 @@ def _columns_page(service: Service, choices: dict[str, Any], fault: str | None =
     files = {part: tables.ids_in(choices.get(part)) for part in _FILES}
     columns: Sequence[str] = ()
     policies: Sequence[str] = ()
+    ruled: Sequence[str] = ()
     try:
         spelling = Spelling(**{name: choices.get(name) for name in _SPELLING})
         needed = {"logs": files["logs"][0], "policies": files["policies"]}
@@ -130,17 +134,20 @@ def _columns_page(service: Service, choices: dict[str, Any], fault: str | None =
             limits = service.settings.limits
             columns = peek_columns(given["logs"], spelling=spelling)
             policies = read_rules(given["policies"], spelling=spelling, limits=limits).names
+            ruled = peek_columns(given["policies"], spelling=spelling)
     except InputError as error:
         fault = str(error)
-    named = {column.strip().lower(): column for column in columns}
-    guesses = {role: named.get(role, "") for role in ("state", *_ROLES) if role != "cluster"}
+    named = {heading(column): column for column in columns}
+    guesses: dict[str, Any] = {role: named.get(role, "") for role in _ROLES if role != "cluster"}
+    states = {"state", *map(heading, ruled)} - {"policy", "probability", *_ROLES}
+    guesses["state"] = [column for key, column in named.items() if key in states]
     chosen = guesses | {name: value for name, value in choices.items() if value is not None}
     return render(
         "columns.html",
         422 if fault else 200,
         files=files,
         columns=columns,
-        is_counts="reward_sum" in named and "count" in named,
+        is_counts=heading("reward_sum") in named and "count" in named,
         policies=policies,
         estimators=ESTIMATORS,
         chosen=chosen,

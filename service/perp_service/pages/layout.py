@@ -35,7 +35,8 @@ def _templates() -> Environment:
 
 
 def _called(record: Any) -> str:
-    return str(record.name or f"{record.id[:3]}…{record.id[-6:]}")
+    kind = "Evaluation" if record.id.startswith("ev") else "Experiment"
+    return str(record.name or f"{kind} {record.id[-6:]}")
 
 
 def _moment(when: float | datetime) -> str:

@@ -1,4 +1,4 @@
-"""The figure of an experiment's intervals, round by round."""
+"""The figures of an experiment's intervals and regret bound, round by round."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,9 +20,10 @@ _MOST_LINES = 60
 
 @dataclass(frozen=True)
 class Chart:
-    """A drawing, the colour of each policy that has a band, and how many are only grey lines."""
+    """Two drawings, the colour of each policy that has a band, and how many are grey lines."""
 
-    drawing: Markup
+    intervals: Markup
+    regret: Markup
     colours: dict[str, str]
     others: int
 
@@ -37,7 +38,7 @@ class _Track:
 
 
 @lru_cache(maxsize=16)
-def chart(history: tuple[Round, ...], ranked: tuple[str, ...]) -> Chart | None:
+def chart(history: tuple[Round, ...], ranked: tuple[str, ...], epsilon: float) -> Chart | None:
     """Bands for the first few of `ranked`, and lines for more. None without intervals."""
     points = defaultdict(list)
     for played in history:
@@ -51,9 +52,11 @@ def chart(history: tuple[Round, ...], ranked: tuple[str, ...]) -> Chart | None:
     columns = (np.array(points[name], dtype=float).T for name in names)
     tracks = [_Track(c[0], c[1], c[2], c[3], n in out) for n, c in zip(names, columns, strict=True)]
     label = "Each policy's difference from the reference, with its interval, by round"
-    drawing = figures.figure(partial(_draw, tracks), height=340, label=label)
+    intervals = figures.figure(partial(_draw, tracks), height=340, label=label)
+    label = "The bound on how far the leader trails the best policy, by round"
+    regret = figures.figure(partial(_draw_regret, history, epsilon), height=210, label=label)
     colours = dict(zip(names, _COLOURS, strict=False))
-    return Chart(drawing, colours, len(names) - len(colours))
+    return Chart(intervals, regret, colours, len(names) - len(colours))
 
 
 def _draw(tracks: Sequence[_Track], axes: Axes, narrow: bool) -> None:
@@ -62,8 +65,12 @@ def _draw(tracks: Sequence[_Track], axes: Axes, narrow: bool) -> None:
         banded = place < len(_COLOURS)
         colour = _COLOURS[place] if banded else "#aab2bf"
         x, last = track.episodes, track.episodes[-1]
+        if place == 0:
+            axes.fill_between(x, track.low, track.high, color=colour, alpha=0.1, linewidth=0)
         if banded:
-            axes.fill_between(x, track.low, track.high, color=colour, alpha=0.11, linewidth=0)
+            axes.plot(
+                x, track.low, x, track.high, color=colour, linewidth=0.8, linestyle=(0, (4, 3))
+            )
             axes.vlines(last, track.low[-1], track.high[-1], color=colour, linewidth=1)
         dot = "o" if banded and len(x) <= 40 else ""
         axes.plot(x, track.difference, color=colour, lw=1.8 if banded else 0.9, marker=dot, ms=3.5)
@@ -74,6 +81,26 @@ def _draw(tracks: Sequence[_Track], axes: Axes, narrow: bool) -> None:
     shown = np.concatenate([[0.0], *later, *(track.difference[-1:] for track in tracks)])
     margin = 0.12 * (float(np.ptp(shown)) or 1.0)
     axes.set_ylim(shown.min() - margin, shown.max() + margin)
+    _by_episodes(axes, narrow)
+
+
+def _draw_regret(history: Sequence[Round], epsilon: float, axes: Axes, narrow: bool) -> None:
+    episodes = np.array([played.total_episodes for played in history], dtype=float)
+    # A bound of 0 has no place on this scale, so it is drawn at the bottom edge.
+    bounds = np.maximum([played.regret_bound for played in history], epsilon / 3)
+    axes.plot(
+        episodes, bounds, color=figures.ACCENT, marker="o" if len(history) <= 40 else "", ms=3.5
+    )
+    axes.axhline(epsilon, color=figures.COLOURS["better"], linestyle=(0, (4, 3)), label="The goal")
+    axes.set_yscale("log")
+    axes.set_ylim(epsilon / 3, 3 * max(bounds.max(), 2 * epsilon))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.legend(loc="upper right")
+    _by_episodes(axes, narrow)
+
+
+def _by_episodes(axes: Axes, narrow: bool) -> None:
     axes.set_xscale("log")
     first, final = axes.get_xlim()
     few_decades = final / first < (100 if narrow else 10_000)

@@ -33,6 +33,6 @@ def show(service: Current, id: str) -> Response:
         it=experiment,
         ranked=ranked,
         dropped=dropped,
-        chart=chart(tuple(experiment.history), shown),
+        chart=chart(tuple(experiment.history), shown, experiment.epsilon),
         digits=Digits.showing([experiment.epsilon]),
     )

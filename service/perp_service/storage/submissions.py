@@ -1,12 +1,12 @@
 """Answers to leases, kept both as they came and reduced to sums. They are never changed."""
 
-import json
 import time
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from pydantic_core import from_json, to_json
 from sqlalchemy import ColumnElement, Connection, Row, select
 
 from perp_service.errors import NotFoundError
@@ -77,7 +77,7 @@ def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -
         "episodes": episodes,
         "is_json": body.is_json,
         "body": zlib.compress(body.content, 1),
-        "answer": zlib.compress(json.dumps(reduced.answer).encode(), 1),
+        "answer": zlib.compress(to_json(reduced.answer), 1),
     }
     with database.write() as connection:
         before = experiments.lock(connection, lease.experiment_id)
@@ -119,7 +119,7 @@ def answers(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """The request id and the sums of each submission numbered from `after + 1` to `last`."""
     for row in _rows(database, experiment_id, after, last, submissions.c.answer):
-        yield row.request_id, json.loads(zlib.decompress(row.answer))
+        yield row.request_id, from_json(zlib.decompress(row.answer))
 
 
 def bodies(
