@@ -13,6 +13,14 @@ def _text(flag: str, metavar: str, help: str) -> Any:
     return Option(flag, metavar=metavar, help=help, show_default=False)
 
 
+def _output(help: str) -> Any:
+    def dash(name: str | None) -> str | None:
+        """Standard output is written to, never replaced, even where it is redirected to a file."""
+        return "-" if name in ("/dev/stdout", "/dev/fd/1") else name
+
+    return Option("--output", metavar="FILE", help=help, show_default=False, callback=dash)
+
+
 Logs = Annotated[
     list[str],
     Argument(metavar="LOG", help="Logs or counts: files, folders, globs, or - for stdin."),
@@ -77,12 +85,8 @@ Limit = Annotated[
     _text("--limit", "NAME=N", "Change a limit on input, such as states=500000; repeat it."),
 ]
 
-Output = Annotated[
-    str | None, _text("--output", "FILE", "Write the result here, whole or not at all.")
-]
-TableOutput = Annotated[
-    str, _text("--output", "FILE", "A .csv, .csv.gz or .parquet file, or - for standard output.")
-]
+Output = Annotated[str | None, _output("Write the result here, whole or not at all.")]
+TableOutput = Annotated[str, _output("A .csv, .csv.gz or .parquet file, or - for standard output.")]
 
 
 def limits(changes: list[str] | None) -> Limits:

@@ -26,7 +26,7 @@ class Row:
     result: PolicyResult
     rank: int
     lift: float | None
-    """The difference as a share of the reference's value, unless that could be 0."""
+    """The difference over the reference's value. None without an interval, or if that may be 0."""
     recommended: bool
     contender: bool
     name: str
@@ -152,8 +152,8 @@ class Summary:
         base = self.evaluation.reference
         low, high = base.interval or (base.value, base.value)
         signed = base.value != 0 and not low < 0 < high
-        lift = result.difference / abs(base.value) if signed else None
         ends, is_reference = result.simultaneous_interval, result.verdict == "reference"
+        lift = result.difference / abs(base.value) if signed and ends else None
         interval = NO_INTERVAL if ends is None else self.digits.interval(ends, "+")
         return Row(
             result,

@@ -130,6 +130,15 @@ def test_bad_input_gives_one_message_and_changes_no_file(arguments, said):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
+def test_standard_output_by_name_is_appended_to():
+    Path("all.csv").write_text("kept\n")
+    with Path("all.csv").open("a") as file:
+        command = ["perp-ope", *SIMULATE, "--output", "/dev/stdout"]
+        subprocess.run(command, stdout=file, check=True, env=ENVIRONMENT)
+    assert Path("all.csv").read_text().startswith("kept\nepisode,step,")
+
+
 def test_version_and_usage():
     assert run("--version").stdout == f"perp-ope {perp_ope.__version__}\n"
     assert "--policies" in run("evaluate", "explore.csv", code=2).stderr

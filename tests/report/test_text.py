@@ -108,6 +108,7 @@ def test_a_single_episode_shows_no_certainty():
     result = perp_ope.evaluate([{"action": "a", "reward": 1}], [{"policy": "p", "action": "a"}])
     assert "there is not enough data" in prose(result)
     assert "●" not in table(result)
+    assert "0%" not in table(result)
 
 
 def test_wording_of_numbers_and_lists():
