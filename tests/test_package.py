@@ -69,7 +69,10 @@ def test_dependencies_are_what_the_source_imports():
                 imported |= {alias.name.partition(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.partition(".")[0])
-    imported -= {*sys.stdlib_module_names, *SOURCES, "gymnasium", "psycopg", "pyspark"}
+    imported -= {*sys.stdlib_module_names, *SOURCES, "_typeshed", "gymnasium", "psycopg", "pyspark"}
     homes = packages_distributions()
     used = {homes[module][0].lower().replace("_", "-") for module in imported}
-    assert used == {re.fullmatch(r"([\w-]+)>=[\d.]+", d)[1] for d in project["dependencies"]}
+    # FastAPI itself imports the parser of uploads.
+    assert used | {"python-multipart"} == {
+        re.fullmatch(r"([\w-]+)>=[\d.]+", d)[1] for d in project["dependencies"]
+    }
