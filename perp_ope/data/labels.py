@@ -61,7 +61,8 @@ def label(value: object) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
-        return str(int(value)) if abs(value) < EXACT_FLOATS and value % 1 == 0 else str(value)
+        whole = -EXACT_FLOATS < float(value) < EXACT_FLOATS and value % 1 == 0
+        return str(int(value) if whole else value)
     if isinstance(value, bytes):
         return label(value.decode(errors="backslashreplace"))
     return "" if value is None else label(str(value))

@@ -141,9 +141,10 @@ def read_table(
             names.append(name)
             if table := open_table(name, part, Reading(spelling, limits)):
                 named = [index for index, column in enumerate(table.columns) if _is_name(column)]
-                own = []
+                own: list[Chunk] = []
                 for block in table.blocks(named):
-                    own += filter(len, [block.parse()])
+                    if len(chunk := block.parse()):
+                        own.append(chunk)
                     check_rows(sum(map(len, chunks + own)), name, limits)
                 held = _Held(table, own)  # A pipe's copy is gone once this block ends.
                 chunks += held.chunks

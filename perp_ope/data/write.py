@@ -75,7 +75,8 @@ def write_table(
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A place to write, which becomes `path` only if the block succeeds."""
     target = Path(path)
-    if target.exists() and not target.is_file() and not target.is_dir():
+    special = target.exists() and not target.is_file() and not target.is_dir()
+    if special or str(target).startswith(("/dev/std", "/dev/fd/")):
         yield target  # A device or a pipe must not be replaced.
         return
     target = target.resolve()

@@ -19,6 +19,11 @@ from perp_ope.mdp.counts import CUT_OFF, ENDED
 _ENOUGH_TO_JUDGE = 20_000
 """After so many rows a continuous column is refused, without waiting for the rest."""
 _ABSENT = {"done": np.int8(UNSTATED), "propensity": np.float64(np.nan)}
+_UNIX = Notice(
+    "steps_as_times",
+    "The steps are such large numbers that they were read as Unix times, which only give the "
+    "order. A missing row cannot be noticed; number the steps to have that checked.",
+)
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,8 @@ class Census:
         if not layout.is_counts:
             before, self._decisions = self._decisions, self._decisions + seen.rows
             self._check_clock(seen, layout.reference)
+            if not before and "episode" not in layout.roles:
+                self.notices[_one_step(name)] = None
             if before < _ENOUGH_TO_JUDGE <= self._decisions:
                 self._check_continuous(name)
         self._check_sizes(name, max(map(len, self._states)), max(map(len, self._actions)))
@@ -166,6 +173,8 @@ class Census:
 
     def _check_clock(self, seen: Seen, reference: bool) -> None:
         first = self._clocks.setdefault(reference, seen)
+        if seen.clock is Clock.UNIX:
+            self.notices[_UNIX] = None
         if first.clock and seen.clock and first.clock != seen.clock:
             raise InputError(
                 f"The rows from {self._origins[seen.table].at(seen.line)} have {seen.clock.value}, "
@@ -221,3 +230,11 @@ class Census:
                 f"{name}: there are more than the limit of {limits.actions:,} actions. Check "
                 "--action, group the actions, or raise the limit `actions`."
             )
+
+
+def _one_step(name: str) -> Notice:
+    return Notice(
+        "one_step",
+        f"{name} has no episode or step column, so each row was taken as an episode of one step. "
+        "If rows follow one another, name the column that links them with --episode.",
+    )

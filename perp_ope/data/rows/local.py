@@ -56,7 +56,8 @@ class LocalEngine:
         if self._prints is None or (self._prints and grouping.recurs(np.concatenate(self._prints))):
             self._progress.begin("Sorting", None)
             batches = self._sorted(iter(batches))
-        self._prints, extents, done = None, [], 0
+        self._prints, done = None, 0
+        extents: list[Extent] = []
         whole = grouping.whole_episodes(batches, size, setting.longest)
         for episodes, extent in in_threads(lambda rows: pair(rows, setting), whole):
             if not extents:
@@ -109,7 +110,7 @@ class LocalEngine:
 
         first = next(batches)
         key = [f'"{name}"' for name in grouping.sort_key(first.column_names)]
-        order = ", ".join(key).replace('"unit"', grouping.UNIT_SQL)
+        query = f"FROM log ORDER BY {', '.join(key)}".replace('"unit"', grouping.UNIT_SQL)
         settings: dict[str, str | bool | int | float | list[str]] = {
             "memory_limit": f"{max(self._plan.options.memory_limit // 3, 100_000_000)}B",
             "temp_directory": str(self._scratch.new_path()),
@@ -121,8 +122,7 @@ class LocalEngine:
             with duckdb.connect(config=settings) as database:
                 database.execute("SET enable_progress_bar = false")
                 stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], batches))
-                rows = database.from_arrow(stream).query("log", f"FROM log ORDER BY {order}")
-                yield from rows.to_arrow_reader(100_000)
+                yield from database.register("log", stream).sql(query).to_arrow_reader(100_000)
         except (duckdb.OutOfMemoryException, duckdb.IOException) as error:
             raise InputError(
                 f"The rows could not be sorted: {str(error).splitlines()[0]} Raise "

@@ -98,7 +98,7 @@ def common_columns(chunk: Chunk, layout: Layout, plan: Plan) -> tuple[Seen, dict
         seen.arms = arms.labels
         chosen = [code is not None for code in match(arms.labels, [plan.options.arm[1]])]
         reference = np.array(chosen)[arms.codes]
-    seen.reference_rows = np.count_nonzero(reference)
+    seen.reference_rows = int(np.count_nonzero(reference))
     return seen, {"action": actions.codes, "line": chunk.lines, "reference": reference}
 
 

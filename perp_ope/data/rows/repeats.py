@@ -9,6 +9,11 @@ from perp_ope.data.sources import NamedFile
 from perp_ope.errors import InputError
 
 
+def same_parts(one: Sequence[tuple[str, Any]], other: Sequence[tuple[str, Any]]) -> bool:
+    """Whether two logs are the very same files or objects."""
+    return [_identity(part) for _, part in one] == [_identity(part) for _, part in other]
+
+
 def check_given_once(parts: Sequence[tuple[str, Any]]) -> None:
     """Refuse the same file, or the same object, under any two names."""
     _refuse((name, _identity(part)) for name, part in parts)

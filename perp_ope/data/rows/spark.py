@@ -74,7 +74,7 @@ def load(address: str, reading: Reading) -> Any:
 class SparkTable(Table):
     """A Spark DataFrame. Its blocks are fetched to the driver only if it holds counts."""
 
-    def __init__(self, frame: Any, name: str, reading: Reading) -> None:
+    def __init__(self, name: str, frame: Any, reading: Reading) -> None:
         super().__init__(Origin(name, "partition"), frame.columns, reading)
         self.frame = frame
 
@@ -148,7 +148,8 @@ class SparkEngine:
         """One task for each file, which the executors must see at the same path."""
         from pyspark import cloudpickle
 
-        jobs = [(cloudpickle.dumps(job),) for job in tables]
+        dump: Callable[[object], bytes] = cloudpickle.dumps
+        jobs = [(dump(job),) for job in tables]
         frame = self._spark.createDataFrame(jobs, "bulk binary").repartition(len(jobs))
         return frame.mapInArrow(partial(_decode_files, self._plan), _STORED)
 
@@ -209,7 +210,7 @@ def _decoded(table: Table, layout: Layout, plan: Plan) -> Iterator[tuple[object,
 
 
 def _decode_files(plan: Plan, batches: Batches) -> Batches:
-    return _stored(pair for job in _loaded(batches) for pair in _decoded(*job, plan=plan))
+    return _stored(chain.from_iterable(_decoded(job[0], job[1], plan) for job in _loaded(batches)))
 
 
 def _decode_partition(

@@ -1,14 +1,12 @@
 """Logs that come already reduced to counts."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
 from perp_ope.data.labels import EXACT_FLOATS, Space
 from perp_ope.data.rows.grouping import column
 from perp_ope.data.rows.layout import Layout
-from perp_ope.data.rows.pairing import Setting, outside
+from perp_ope.data.rows.pairing import Extent, Setting, outside
 from perp_ope.data.rows.pieces import Piece, Plan, Seen, common_columns, states
 from perp_ope.data.tables import cells
 from perp_ope.data.tables.numerals import numbers
@@ -33,7 +31,16 @@ def decode_counts(chunk: Chunk, layout: Layout, plan: Plan) -> Piece:
     columns["step"] = _steps(chunk, layout.roles["step"], plan)
     sums = _sums(chunk, layout, plan)
     rows = pa.record_batch(columns | dict(zip(_SUMS, sums, strict=True)))
+    seen.rows = int(np.count_nonzero(sums[0]))
+    seen.reference_rows = int(np.count_nonzero(sums[0][columns["reference"]]))
     return Piece(rows if sums[0].all() else rows.filter(sums[0] > 0), seen)
+
+
+def extent(rows: pa.RecordBatch, horizon: int | None) -> Extent:
+    """How far the counts reach."""
+    step = column(rows, "step")
+    left_out = int(column(rows, "count")[step >= horizon].sum()) if horizon else 0
+    return Extent(int(step.max()) + 1, left_out, {})
 
 
 def to_counts(rows: pa.RecordBatch, shape: Shape, space: Space, setting: Setting) -> Counts:
@@ -135,7 +142,7 @@ def _sums(chunk: Chunk, layout: Layout, plan: Plan) -> list[Floats]:
     problem = "{} is below reward_sum² / count, which no rewards give. Sum each reward's square."
     refuse("reward_sq_sum", power < mean * mean - slack, problem)
     variance = np.maximum(power - mean * mean, 0)
-    low, high = _least_range(count, mean, variance)
+    low, high = _least_range(count, mean, power)
     if bounds := plan.options.reward_range:
         room = (bounds[1] - mean) * (mean - bounds[0])
         beyond = f"the reward range {bounds[0]:g} to {bounds[1]:g}. Correct it, or widen the range."
@@ -156,14 +163,15 @@ def _sums(chunk: Chunk, layout: Layout, plan: Plan) -> list[Floats]:
     return [count, earned, squares, low, high]
 
 
-def _least_range(count: Floats, mean: Floats, variance: Floats) -> tuple[Any, Any]:
+def _least_range(count: Floats, mean: Floats, power: Floats) -> tuple[Floats, Floats]:
     """The least and the most reward, as far as the sums show them.
 
     Where the sums are those of rewards that are 0 or one amount, it is those two. Otherwise it is
     the narrowest range with that variance, kept above 0 where every mean is.
     """
+    variance = power - mean * mean
     spread = np.sqrt(np.where(variance > 1e-14 * mean * mean, variance, 0))
-    amount = mean + ratio(spread * spread, mean)
+    amount = ratio(power, mean)
     paid = ratio(count * mean, amount)
     two_valued = (spread > 0) & (paid > 0.5) & (np.abs(paid - paid.round()) < 1e-9 * paid)
     two_valued &= paid.round() < count

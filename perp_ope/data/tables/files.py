@@ -43,6 +43,7 @@ def open_file(
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from None
     table: Table | None
+    path = path.absolute()  # Spark's executors work in other folders.
     if start == b"PAR1":
         table = Parquet(path, name, reading, partition or {})
     elif start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):

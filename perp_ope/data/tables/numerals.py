@@ -37,7 +37,7 @@ def numbers(chunk: Chunk, column: int, blank: float | None = None) -> Floats:
     values = plain_numbers(chunk, column)
     if values is not None and (np.abs(values) <= LARGEST).all():
         return values
-    if values is not None and not pa.types.is_string(chunk.cells[column].type):
+    if values is not None and not pa.types.is_string(plain(chunk, column).type):
         missing = np.isnan(values)
         if (wrong := (np.abs(values) > LARGEST) | (missing & (blank is None))).any():
             row = wrong.argmax()

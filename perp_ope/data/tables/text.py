@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from perp_ope.data.tables.table import Reading, shown
 from perp_ope.errors import InputError, LimitError, Notice
 
@@ -81,9 +83,9 @@ class TextFile:
                 )
                 yield raw, unpack(raw) if unpack else raw
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            cause = getattr(error, "strerror", "") or error
             raise InputError(
-                f"{self.name} cannot be read to its end: {getattr(error, 'strerror', '') or error}. "
-                "Copy or export it again."
+                f"{self.name} cannot be read to its end: {cause}. Copy or export it again."
             ) from None
 
     def _encoding(self, start: bytes) -> str | None:
@@ -136,19 +138,20 @@ class TextFile:
         except UnicodeError as error:
             at = getattr(error, "start", at)
         place = f"{self.name}, line {line + count_lines(data[:at])}"
+        before = re.split(rb"[\r\n]", data[max(at - 15, 0) : at])[-1]
+        sample = before + data[at : at + 15].splitlines()[0]
         if stated or self._is_utf8 or not data[:at].isascii() or _NOT_WESTERN.search(data):
             raise InputError(
-                f"{place}: the text {shown(data[max(at - 10, 0) : at + 10])} is not "
+                f"{place}: the text {shown(sample.decode(errors='replace'))} is not "
                 f"{'UTF-8' if self._is_utf8 or not stated else stated}. Name the file's code page, "
                 "as in --encoding cp1251, or save all of it as UTF-8."
             )
         if not self.notices:
-            sample = data[max(at - 10, 0) : at + 10].decode("cp1252")
             self.notices.append(
                 Notice(
                     "encoding_assumed",
-                    f"{place} is not UTF-8, and the file was read as Windows-1252: {sample!r}. "
-                    "If that looks wrong, name its code page with --encoding.",
+                    f"{place} is not UTF-8, and the file was read as Windows-1252: "
+                    f"{sample.decode('cp1252')!r}. If that looks wrong, give its --encoding.",
                 )
             )
         return data.decode("cp1252").encode()
@@ -169,8 +172,11 @@ class TextFile:
 
 def count_lines(data: bytes) -> int:
     """How many line ends of any kind there are."""
-    returns = data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0
-    return data.count(b"\n") + returns
+    octets = np.frombuffer(data, np.uint8)
+    ends = octets == ord("\n")
+    if b"\r" in data:
+        ends |= (octets == ord("\r")) & ~np.append(ends[1:], False)
+    return int(np.count_nonzero(ends))
 
 
 def _ended(data: bytes) -> bytes:

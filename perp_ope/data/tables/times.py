@@ -18,6 +18,8 @@ from perp_ope.errors import InputError
 from perp_ope.mdp.arrays import Floats, Ints
 
 _SECOND = 10**9
+_SPREADSHEET_1970 = 25_569
+"""The day number that spreadsheets give to 1 January 1970."""
 _MOMENT = (
     r"^(?P<day>.*?)(?:(?:[T ,_]+| at )(?P<clock>\d{1,2}:\d\d(?::\d\d)?|\d{6})"
     r"(?:[.,](?P<fraction>\d{1,9})\d*)? ?(?P<half>[AaPp]\.?[Mm]\b\.?)? ?"
@@ -98,7 +100,7 @@ def _stored(chunk: Chunk, column: int, cells: pa.Array) -> Order:
 
 
 def _numbered(chunk: Chunk, column: int, values: Ints | Floats) -> Order:
-    """Step numbers, unless they can only be Unix times or dates such as 20240131."""
+    """Step numbers, unless they can only be Unix times, spreadsheet times or such as 20240131."""
     low, high = values.min(), values.max()
     if low >= 10**8 and high < 9 * 10**18:
         scale = _SECOND // 1000 ** np.searchsorted([9e9, 9e12, 9e15], values)
@@ -110,6 +112,9 @@ def _numbered(chunk: Chunk, column: int, values: Ints | Floats) -> Order:
         )
         if not days.null_count:
             return Order(Clock.LOCAL, days.cast(pa.int64()).to_numpy())
+    if low >= 30_000 and high < 80_000 and (values % 1).any():
+        milliseconds = np.round((values - _SPREADSHEET_1970) * 86_400_000).astype(np.int64)
+        return Order(Clock.LOCAL, milliseconds * 10**6)
     if values.dtype.kind == "f" or max(-int(low), int(high)) >= 10**18:
         wrong = (values % 1 != 0) | (np.abs(values.astype(float)) >= 1e18)
         if wrong.any():
@@ -140,7 +145,7 @@ def _written(
                     "is neither a step number nor a time that can be read. Write times as "
                     "2024-01-31 14:05:00, with or without an offset such as +01:00.",
                 ) from None
-        return np.array(values, dtype=np.int64)[codes]
+        return np.array(values, dtype=np.int64).take(codes)
 
     days = [each(["day", "year"], _day, which) for which in date_orders]
     seconds = each(["clock", "half"], _seconds) - each(["zone"], _offset)
@@ -177,7 +182,7 @@ def _proven_order(chunk: Chunk, column: int) -> list[str]:
 
 def _day(text: str, date_order: str) -> int:
     """Days since 1970."""
-    from dateutil.parser import parse
+    from dateutil.parser import parse  # type: ignore[import-untyped, unused-ignore]
 
     if found := _DAY_AND_MONTH.fullmatch(re.sub(r"^[^\W\d]+,? ", "", text)):
         first, second, year = map(int, found.groups())
@@ -185,7 +190,8 @@ def _day(text: str, date_order: str) -> int:
         moment = date(year if year > 99 else 1970 + (year + 30) % 100, month, day)
     else:
         # With two defaults, a text that leaves out its year, month or day shows itself.
-        one, other = (parse(text, datetime(2000 + n, n, n), ignoretz=True) for n in (1, 2))
+        defaults = datetime(2000, 1, 1), datetime(2004, 3, 2)
+        one, other = (parse(text, default=default, ignoretz=True) for default in defaults)
         if one != other or one.hour or one.minute:
             raise ValueError(text)
         moment = one.date()

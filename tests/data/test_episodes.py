@@ -1,0 +1,121 @@
+"""Rows become the right episodes, however they are ordered, split and stored."""
+
+import tempfile
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import perp_ope
+from perp_ope.data.logs import ReadOptions, read_logs
+from perp_ope.data.progress import Progress
+from tests.data.samples import HEADER, codes, counted, expected, random_rows, read, spelt
+
+ROWS = random_rows(1, episodes=200)
+POLICIES = [{"policy": f"always {action}", "action": action} for action in ("0", "5")]
+
+
+def test_without_steps_the_file_gives_the_order(file):
+    log = file("episode,state,action,reward", "1,a,x,1", "2,c,x,2", "1,b,x,3")
+    assert counted(log) == {
+        (1, "a", "x", "b"): [1, 1],
+        (1, "c", "x", "end"): [1, 2],
+        (2, "b", "x", "end"): [1, 3],
+    }
+    more = file("episode,state,action,reward", "2,d,x,0", name="more.csv")
+    assert codes(read([log, more])) == ["episodes_span_files"]
+
+
+def test_cut_off_episodes(file):
+    log = file(f"{HEADER},done", "1,0,a,x,1,0", "2,0,b,x,1,1", "3,0,c,x,1,0", "3,1,c,x,1,0")
+    assert [key[3] for key in counted(log)] == ["cut", "end", "c", "end"]
+    assert [key[3] for key in counted(log, horizon=3)] == ["cut", "end", "c", "cut"]
+    assert read(log).first_step == 0
+
+
+def test_shorter_horizon_says_what_it_leaves_out():
+    kept = [row for row in ROWS if row["step"] <= 2]
+    assert counted(ROWS, horizon=2) == expected(kept)
+    (notice,) = read(ROWS, horizon=2).notices
+    assert f"leaves out {len(ROWS) - len(kept)} rows" in notice.message
+
+
+def test_ids_belong_to_their_log():
+    other = random_rows(2)
+    arms = [row | {"arm": arm} for arm, log in (("new", ROWS), ("Old", other)) for row in log]
+    for found in (read(ROWS, other), read(arms, arm="arm=old")):
+        assert spelt(found.sample.logging, found.space) == expected(ROWS)
+        assert spelt(found.sample.reference, found.space) == expected(other)
+
+
+def test_arm_that_splits_an_episode_is_noticed(file):
+    log = file("episode,action,reward", "1,a,1", "1,b,1")
+    assert codes(read(log, arm="action=b")) == ["episode_in_both_arms"]
+
+
+def test_several_state_columns():
+    rows = [row | {"left": row["state"], "right": len(row["state"]) % 2} for row in ROWS]
+    joined = [row | {"state": f"{row['left']}/{row['right']}"} for row in rows]
+    assert counted(rows, state=["left", "right"]) == expected(joined)
+
+
+@pytest.mark.parametrize("order", ["grouped", "by step", "shuffled", "one row late"])
+def test_large_logs_in_any_order(small_blocks, order):
+    late = next(index for index, row in enumerate(ROWS) if row["step"] == 3)
+    rows = {
+        "grouped": ROWS,
+        "by step": sorted(ROWS, key=lambda row: row["step"]),
+        "shuffled": list(np.random.default_rng(0).permutation(ROWS)),
+        "one row late": [*ROWS[:late], *ROWS[late + 1 :], ROWS[late]],
+    }[order]
+    assert counted(rows) == expected(ROWS)
+
+
+def test_grouped_logs_are_not_sorted(small_blocks, monkeypatch):
+    monkeypatch.setattr("duckdb.connect", None)
+    assert read(ROWS, random_rows(2)).sample.logging.episodes == 200
+
+
+def test_spilled_rows_give_the_same_counts_and_are_removed(small_blocks, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with read_logs(ROWS, options=replace(ReadOptions(), memory_limit=8000)) as found:
+        assert len(list(tmp_path.glob("*/*"))) > 1
+        assert spelt(found.sample.logging, found.space) == expected(ROWS)
+        assert sum(found.sample.source.map(lambda batches: sum(map(len, batches)))) == 200
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("columns", [{}, {"episode": "", "step": ""}])
+def test_clusters_span_batches_and_both_logs(request, columns):
+    logs = [
+        pd.DataFrame(rows).assign(user=lambda log: log["episode"].astype(int) % 17)
+        for rows in (random_rows(seed, 300, states=("a", "b")) for seed in (1, 2))
+    ]
+
+    def errors():
+        result = perp_ope.evaluate(
+            logs[0], POLICIES, reference_logs=logs[1], cluster="user", **columns
+        )
+        return result.to_frame()["difference_stderr"].tolist()
+
+    def runs(batches):
+        clusters = np.concatenate([batch.cluster for batch in batches])
+        return 1 + np.count_nonzero(np.diff(clusters))
+
+    whole = errors()
+    request.getfixturevalue("small_blocks")
+    assert errors() == pytest.approx(whole, rel=1e-9)
+    assert read(*logs, cluster="user", **columns).sample.source.map(runs) == [17]
+
+
+def test_progress_goes_to_standard_error(monkeypatch, capsys):
+    monkeypatch.setattr("perp_ope.data.progress._PATIENCE", 0)
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with Progress(shown=True) as progress:
+        progress.begin("Reading", 10)
+        progress.reach(5)
+    printed = capsys.readouterr()
+    assert "Reading" in printed.err
+    assert not printed.out

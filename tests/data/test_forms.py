@@ -1,0 +1,193 @@
+"""Every ordinary way to save a log gives the counts of the clean rows."""
+
+import csv
+import gzip
+import io
+import json
+import sys
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from perp_ope.data.sources import NamedFile, peek_columns, read_table
+from perp_ope.errors import InputError
+from tests.data.samples import (
+    HEADER,
+    as_text,
+    codes,
+    counted,
+    expected,
+    random_rows,
+    read,
+    refusal,
+)
+
+ROWS = random_rows(0)
+
+
+def in_random_dialect(rows, rng):
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    mark, end = pick(",", ";", "\t", "|"), pick("\n", "\r\n", "\r")
+    encoding = pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    form = "NFC" if encoding == "cp1252" else pick("NFC", "NFD")
+    money = pick("{}", "{:.2f}", "{:,.2f}", "{:,.2f} €", "{:.0%}", "{:e}")
+    marks = str.maketrans(".,", pick(".,", ",."))
+    step, pad = pick("{}", "{}.0", "2024-03-0{}T10:00:00Z", "0{}/25/2024"), pick("", " ")
+    heading, spare, index = pick(str, str.upper, " {} ".format), pick(0, 2), pick(0, 1)
+    order = rng.permutation(5)
+    table = [[heading(name) for name in rows[0]]] + [
+        [
+            pad + row["episode"],
+            step.format(row["step"]),
+            unicodedata.normalize(form, row["state"]) + pad,
+            row["action"],
+            money.format(row["reward"]).translate(marks),
+        ]
+        for row in pick(rows, list(rng.permutation(rows)))
+    ]
+    text = io.StringIO()
+    text.write(pick("", f"sep={mark}{end}") + pick("", f"Export, week 3{end}{end}"))
+    quoting = pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
+    for number, cells in enumerate(table):
+        line = io.StringIO()
+        csv.writer(line, delimiter=mark, quoting=quoting).writerow(
+            [number or ""] * index + [cells[i] for i in order] + [""] * spare
+        )
+        text.write(line.getvalue()[:-2] + end)
+        if rng.random() < 0.02:
+            text.write(pick("", mark * 4, "  ") + end)
+    data = pick(str, lambda text: text.removesuffix(end))(text.getvalue()).encode(encoding)
+    return pick(bytes, gzip.compress)(data)
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_random_dialects(seed, file, request):
+    if seed % 4 == 0:
+        request.getfixturevalue("small_blocks")
+    rows = random_rows(seed)
+    assert counted(file(in_random_dialect(rows, np.random.default_rng(seed)))) == expected(rows)
+
+
+def test_csv_spectrum(public_data):
+    cases = sorted((public_data / "csv_spectrum" / "csvs").glob("*.csv"))
+    assert cases
+    for case in cases:
+        table = read_table(case)
+        cells = zip(*map(table.text, table.columns), strict=True)
+        wanted = json.loads((case.parent.parent / "json" / f"{case.stem}.json").read_bytes())
+        assert [dict(zip(table.columns, row, strict=True)) for row in cells] == wanted
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        list,
+        iter,
+        pd.DataFrame,
+        pl.DataFrame,
+        pl.LazyFrame,
+        pa.Table.from_pylist,
+        lambda rows: pd.DataFrame(rows, dtype=object),
+        lambda rows: pd.DataFrame(rows).astype("category"),
+        lambda rows: pd.DataFrame(rows).convert_dtypes(),
+        lambda rows: pd.DataFrame(rows).astype({"episode": "int64", "step": float}),
+        lambda rows: pd.DataFrame(rows).set_index(["episode", "step"]),
+        lambda rows: pl.DataFrame(rows).cast({"state": pl.Categorical, "reward": pl.Decimal(9, 2)}),
+        lambda rows: [row | {"ignored": {"nested": [1]}} for row in rows],
+        lambda rows: [rows[:7], pd.DataFrame(rows[7:])],
+        lambda rows: io.StringIO(as_text(rows)),
+    ],
+)
+def test_tables_in_memory(make):
+    assert counted(make(ROWS)) == expected(ROWS)
+
+
+def test_standard_input(monkeypatch):
+    data = gzip.compress(as_text(ROWS).encode())
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+    assert counted("-") == expected(ROWS)
+
+
+def test_json_keeps_long_ids_exact(file):
+    rows = [row | {"episode": int(row["episode"]) * 1000} for row in ROWS]
+    assert counted(file(*map(json.dumps, rows))) == expected(ROWS)
+    assert counted(file(json.dumps(rows, indent=1))) == expected(ROWS)
+
+
+def test_json_key_that_comes_late_is_not_ignored(file, small_blocks):
+    rows = [*ROWS[:-1], ROWS[-1] | {"done": False}]
+    assert f"line {len(rows)}: the key 'done'" in refusal(file(*map(json.dumps, rows)))
+
+
+def test_parquet_file_folder_and_glob(tmp_path):
+    frame = pd.DataFrame(ROWS)
+    frame.to_parquet(tmp_path / "log[1].parquet")
+    frame.to_parquet(tmp_path / "parts", partition_cols=["action"])
+    (tmp_path / "parts" / "_SUCCESS").write_text("{}")
+    for source in ("log[1].parquet", "parts", "parts/*/*.parquet"):
+        assert counted(str(tmp_path / source)) == expected(ROWS)
+
+
+def test_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "log.xlsx"
+    book.active.append(["Read me"])
+    sheet = book.create_sheet("March")
+    for row in [["Weekly export"], [], list(ROWS[0]), *(list(row.values()) for row in ROWS)]:
+        sheet.append(row)
+    book.save(path)
+    assert counted(path) == expected(ROWS)
+    book.copy_worksheet(sheet)["E5"] = "#N/A"
+    book.save(path)
+    assert "--sheet" in refusal(path)
+    assert counted(path, sheet="march") == expected(ROWS)
+    assert "sheet 'March Copy', row 5, column 'reward'" in refusal(path, sheet="March Copy")
+
+
+def test_episode_split_over_files_with_other_column_orders(file):
+    turned = [dict(reversed(row.items())) for row in ROWS[1::2]]
+    files = [file(as_text(ROWS[::2])), file(as_text(turned, delimiter=";"), name="b.csv")]
+    assert counted([*files, file(HEADER, name="empty.csv")]) == expected(ROWS)
+
+
+def test_code_pages(file):
+    def log(state, encoding):
+        return file(f"{HEADER}\n1,1,{state},a,1\n".encode(encoding))
+
+    western = read(log("Größe", "cp1252"))
+    assert (western.space.states, codes(western)) == ((("Größe",),), ["encoding_assumed"])
+    message = refusal(log("Москва", "cp1251"))
+    assert "line 2" in message
+    assert "--encoding" in message
+    assert read(log("Москва", "cp1251"), encoding="cp1251").space.states == (("Москва",),)
+    assert "line 3" in refusal(file(f"{HEADER}\n1,1,é,a,1\n".encode() + b"2,1,\xe9,a,1\n"))
+
+
+def test_spaces_around_quotes_and_quotes_inside_fields(file):
+    log = file("state, action, reward", '"a,b" , 5" screen, 1', ' "c", x, 2')
+    assert counted(log) == {(1, "a,b", '5" screen', "end"): [1, 1], (1, "c", "x", "end"): [1, 2]}
+
+
+def test_named_file_hides_its_path(file):
+    path = Path(file(HEADER, "1,1,s,a,x", name="secret")).absolute()
+    assert peek_columns(NamedFile(path, "upload")) == HEADER.split(",")
+    assert refusal(NamedFile(path, "upload")).startswith("upload, line 2, column 'reward'")
+
+
+def test_small_table_over_two_files(file):
+    one = file(",policy,Action,probability", "0,p,a,", "", "1,q,b,50%")
+    other = file("action;probability;policy", "c;0,25;r", name="b.csv")
+    table = read_table([one, other])
+    assert table.columns == ("policy", "Action", "probability")
+    assert table.text(table.find("action")) == ["a", "b", "c"]
+    assert table.numbers("probability", blank=1.0).tolist() == [1, 0.5, 0.25]
+    assert [table.where(1), table.where(2)] == ["log.csv, line 4", "b.csv, line 2"]
+    with pytest.raises(InputError, match="no column 'step'"):
+        read_table([one, file("policy,action,probability,step", "p,a,1,1", name="c.csv")])
