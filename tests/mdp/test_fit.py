@@ -66,3 +66,17 @@ def test_a_cell_seen_only_at_the_last_step_moves_as_its_state_does():
     log = counts((0, 1, 0, 0, 0, 1), (0, 1, 0, 1, 0, 3), (0, 0, 0, 0, 0, 1), (1, 1, 2, ENDED, 7, 3))
     reward, transition = first_layer(log, stationary=True)
     assert (reward[1, 2], transition[1, 2].tolist()) == (7, [0.25, 0.75])
+
+
+def test_discounted_costs_are_bounded_by_the_return_range():
+    bounds = ReturnBounds.of(3, (-2, 0), return_range=(-2, 0), discount=0.5)
+    assert bounds.low.tolist() == [-2, -1, -0.5, 0]
+
+
+def test_a_fillers_reward_variance_is_its_whole_states():
+    (evidence, _) = fit(LOG).evidence
+    assert evidence.reward_variance.tolist() == [0, 0, np.var([1, 1, 1, 5]), 0]
+
+
+def test_without_data_every_start_is_equally_likely():
+    assert fit(Counts.empty(Shape(2, 4, 3))).model.start.tolist() == [0.25] * 4
