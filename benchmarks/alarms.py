@@ -293,29 +293,29 @@ def _which(found: Counter) -> str:
 
 
 def measure(quick: bool) -> str:
-    runs, fault_runs, sizes = (2, 1, [600]) if quick else (60, 40, [600, 20_000])
-    cases = [(f"`{name}`", partial(clean, name), n) for name in TRUTH for n in sizes]
-    cases += [(name, *case) for name, case in HARD.items()]
+    runs, fewer, sizes = (2, 1, [600]) if quick else (60, 30, [600, 20_000])
+    cases = [(f"`{name}`", partial(clean, name), n, runs) for name in TRUTH for n in sizes]
+    cases += [(name, *case, fewer) for name, case in HARD.items()]
     with ProcessPoolExecutor() as pool:
-        false = [(name, n, alarms(make, n, runs, pool.map)) for name, make, n in cases]
+        false = [alarms(*case, pool.map) for _, *case in cases]
         faults = [
-            [name, f"`{code}`", f"{caught(code, make, fault_runs, pool.map):.0%}"]
+            [name, f"`{code}`", f"{caught(code, make, fewer, pool.map):.0%}"]
             for name, (code, make) in (FAULTS | FAINT).items()
         ]
     rows = [
-        [name, f"{episodes:,}", f"{found['any'] / runs:.0%}", _which(found)]
-        for name, episodes, found in false
+        [name, f"{episodes:,}", times, f"{found['any'] / times:.1%}", _which(found)]
+        for (name, _, episodes, times), found in zip(cases, false, strict=True)
     ]
-    overall = sum(found["any"] for _, _, found in false) / (runs * len(false))
+    overall = sum(found["any"] for found in false) / sum(case[-1] for case in cases)
     return f"""## False alarms and caught faults
 
-Each row is {runs} calls of `evaluate`, with the cross-checks, on fresh logs that have no fault. The
+Each run is a call of `evaluate`, with the cross-checks, on fresh logs that have no fault. The
 episodes are split between a uniform log and a reference log. In all, {overall:.1%} of runs raise
 any of the five alarms.
 
-{table(["Logs", "Episodes", "Any alarm", "Which"], rows)}
+{table(["Logs", "Episodes", "Runs", "Any alarm", "Which"], rows)}
 
-Each fault is planted in {fault_runs} runs of 20,000 episodes. The last {len(FAINT)} are too faint
+Each fault is planted in {fewer} runs of 20,000 episodes. The last {len(FAINT)} are too faint
 for that many.
 
 {table(["Fault", "Warning", "Caught"], faults)}"""

@@ -71,7 +71,7 @@ def _folder() -> Path:
 
 
 def measure(quick: bool) -> str:
-    model, runs = Sepsis.read(_folder()), 1 if quick else 20
+    model, runs = Sepsis.read(_folder()), 1 if quick else 10
     policy, truth = model.best()
     results = [judge(model, policy, seed) for seed in range(runs)]
     found = pd.concat(result.to_frame() for result in results)

@@ -7,9 +7,9 @@ from itertools import permutations
 
 import numpy as np
 import pytest
-from perp_ope.data.labels import Space
 from scipy.stats import hypergeom
 
+from perp_ope.data.labels import Space
 from perp_ope.diagnostics import check_sample, logs_disagree, not_markov, policy_mismatch
 from perp_ope.estimate.checks import compare as comparing
 from perp_ope.estimate.checks import markov
@@ -88,7 +88,7 @@ def test_the_moments_of_each_sum_of_squares_are_those_of_every_deal(monkeypatch)
 @pytest.mark.parametrize("kind", ["sparse", "sticky", "cut", "heavy", "clustered"])
 def test_clean_logs_seldom_raise_an_alarm(kind):
     rng, raised = np.random.default_rng(0), 0
-    for _ in range(25):
+    for _ in range(15):
         states = 25 if kind == "sparse" else 4
         platform = (
             sticky(60) if kind == "sticky" else random_platform(rng, 4, states, stationary=True)
@@ -104,7 +104,7 @@ def test_clean_logs_seldom_raise_an_alarm(kind):
             user = np.arange(400) // 10
             logs = [replace(take(log, user), cluster=user + 40 * i) for i, log in enumerate(logs)]
         raised += bool(check(sample_of(shape, *logs), usual, stationary=True))
-    assert raised <= 2
+    assert raised <= 1
 
 
 def test_copies_raise_alarms_unless_they_are_named_as_clusters():

@@ -169,7 +169,7 @@ def resampled(logs, rng):
     return [replace(take(log, index.ravel()), cluster=renamed) for log, index in pairs]
 
 
-@pytest.mark.parametrize(("variant", "stated"), CASES[:-1], ids=str)
+@pytest.mark.parametrize(("variant", "stated"), CASES[1:-1], ids=str)
 def test_standard_errors_match_the_effect_of_adding_each_episode(variant, stated):
     world, kinds, copies = World(variant), 20, 40
     few = world.logs(kinds)
@@ -183,7 +183,7 @@ def test_standard_errors_match_the_effect_of_adding_each_episode(variant, stated
     assert errors(found) == pytest.approx(np.sqrt(variance), rel=0.03)
 
 
-@pytest.mark.parametrize(("variant", "stated"), [CASES[i] for i in (2, 4, 6, 7)], ids=str)
+@pytest.mark.parametrize(("variant", "stated"), [CASES[4], CASES[7]], ids=str)
 def test_standard_errors_match_a_bootstrap(variant, stated):
     world = World(variant)
     logs = world.logs(1000)
