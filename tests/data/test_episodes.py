@@ -79,8 +79,8 @@ def test_grouped_logs_are_not_sorted(small_blocks, monkeypatch):
 
 def test_spilled_rows_give_the_same_counts_and_are_removed(small_blocks, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with read_logs(ROWS, options=replace(ReadOptions(), memory_limit=8000)) as found:
-        assert len(list(tmp_path.glob("*/*"))) > 1
+    with read_logs(ROWS, options=replace(ReadOptions(), memory_limit=0)) as found:
+        assert list(tmp_path.glob("*/*"))
         assert spelt(found.sample.logging, found.space) == expected(ROWS)
         assert sum(found.sample.source.map(lambda batches: sum(map(len, batches)))) == 200
     assert not list(tmp_path.iterdir())

@@ -22,7 +22,7 @@ _SPREADSHEET_1970 = 25_569
 """The day number that spreadsheets give to 1 January 1970."""
 _MOMENT = (
     r"^(?P<day>.*?)(?:(?:[T ,_]+| at )(?P<clock>\d{1,2}:\d\d(?::\d\d)?|\d{6})"
-    r"(?:[.,](?P<fraction>\d{1,9})\d*)? ?(?P<half>[AaPp]\.?[Mm]\b\.?)? ?"
+    r"(?:[.,](?P<fraction>\d{1,9})\d*)?(?: ?(?P<half>[AaPp]\.?[Mm]\b\.?))?"
     r"(?P<zone>.*?)(?P<year> \d{4})?)?$"
 )
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)")
@@ -214,6 +214,7 @@ def _seconds(text: str) -> int:
 
 def _offset(zone: str) -> int:
     """Seconds ahead of UTC."""
+    zone = zone.strip()
     if not zone or zone.upper() in _ZONES:
         return _ZONES.get(zone.upper(), 0) * 3600
     if not (found := _OFFSET.fullmatch(zone)):
