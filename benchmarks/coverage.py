@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,6 +22,8 @@ class Platform:
 
     model: dict
     policies: pd.DataFrame
+    reference_log: bool = True
+    """Whether the reference is logged, or only named."""
 
     @classmethod
     def named(cls, name: str) -> "Platform":
@@ -102,10 +104,9 @@ def _replicate(platform: Platform, episodes: int, seeds: np.ndarray) -> np.ndarr
         found = perp_ope.evaluate(
             logs[0],
             platform.policies,
-            reference_logs=logs[1],
+            reference_logs=logs[1] if platform.reference_log else None,
             reference=reference,
             reward_range=(0, 1),
-            horizon=horizon,
             cross_checks=False,
         ).to_frame()
         gaps = values - values[0]
@@ -125,6 +126,7 @@ def measure(quick: bool) -> str:
     replicates, sizes = (10, [300]) if quick else (1000, [300, 5000])
     platforms = {f"`{name}`": Platform.named(name) for name in TRUTH}
     platforms["`winback`, lapse rate 0.001"] = rare_lapses()
+    platforms["The same, with no reference log"] = replace(rare_lapses(), reference_log=False)
     platforms["no effect, 20 candidates"] = no_effect()
     with ProcessPoolExecutor() as pool:
         scores = {
@@ -145,7 +147,7 @@ def measure(quick: bool) -> str:
     return f"""## Coverage of the intervals
 
 Each row is {replicates:,} calls of `evaluate`, on a fresh uniform log and a fresh reference log,
-with the reward range and the horizon given. Coverage of the 95% intervals is pooled over the
+with the reward range given. Coverage of the 95% intervals is pooled over the
 policies. Width is the mean width of D̂'s interval over what the true spread calls for. It is well
 above 1 where rewards are rare or cells are thin, which is the price of the small-sample guard.
 

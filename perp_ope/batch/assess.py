@@ -47,13 +47,17 @@ def assess(
     names, space, reference = stated.names, stated.space, stated.reference
     sample, counts = logs.sample, logs.sample.pooled
     seen_range = float(counts.reward_min.min()), float(counts.reward_max.max())
+    horizon = longest = counts.shape.horizon
+    if reading.horizon is None:
+        # Rules for later steps than any logged say that episodes can run on, though none has yet.
+        longest = min(max(horizon, stated.last_named_step), reading.limits.horizon)
     bounds = ReturnBounds.of(
-        counts.shape.horizon,
+        longest,
         reading.reward_range or seen_range,
         return_range=reading.return_range,
         discount=options.discount,
-        can_end=counts.ends_early,
-    )
+        can_end=counts.ends_early or longest > horizon,
+    ).seen_until(horizon)
     limits = float(bounds.low[0]), float(bounds.high[0])
     declared = reading.reward_range is not None or reading.return_range is not None
 
@@ -96,6 +100,7 @@ def assess(
             if is_weighted
             else notices.thin_cells(rows, analysis, explanations)
         ),
+        *notices.longer_episodes(horizon, longest),
         *stated.notices,
         *logs.notices,
         *notices.assumptions(sample, None if reading.reward_range else seen_range),
@@ -104,7 +109,7 @@ def assess(
     return Evaluation(
         estimator=options.estimator,
         confidence=float(options.confidence),
-        horizon=counts.shape.horizon,
+        horizon=horizon,
         episodes=EpisodeCounts(
             sample.logging.episodes, 0 if sample.reference is None else sample.reference.episodes
         ),

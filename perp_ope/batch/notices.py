@@ -40,6 +40,17 @@ def assumptions(sample: Sample, observed_range: tuple[float, float] | None) -> I
         )
 
 
+def longer_episodes(horizon: int, longest: int) -> Iterator[Notice]:
+    """Rules for steps that no logged episode reached."""
+    if longest > horizon:
+        yield Notice(
+            "horizon_assumed",
+            f"The rules go up to step {longest}, and no logged episode goes past step {horizon}. "
+            "The intervals allow for a longer one that has not come yet. Give the true horizon "
+            "with --horizon.",
+        )
+
+
 def too_little(sample: Sample, freedom: float) -> Iterator[Notice]:
     """Too few independent units, or rewards that never vary."""
     unit = "cluster" if sample.clustered else "episode"

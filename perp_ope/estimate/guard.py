@@ -38,7 +38,8 @@ class Guard:
         jump: Floats = flow * size[:, None]
         shared = np.zeros((1, flow.shape[1]))
         if run.observation is None:
-            # With no reference log to lean on, common traffic can turn up a state that matters.
+            # In place of the reference log's pseudo-episode, the shared cell with the most sway
+            # turns up a state in which the two differ.
             stake = self._span[run.candidates.next_departure[step + 1]]
             shared = np.minimum(flow, flow[:, -1:]) * per_move[:, None] * stake
         if self._pending is not None:
@@ -47,7 +48,7 @@ class Guard:
             self._pending = jump, shared
             return None
         self._gram += jump.T @ jump
-        self._shared += (shared**2).sum(axis=0)
+        self._shared = np.maximum(self._shared, shared.max(axis=0, initial=0.0) ** 2)
         return jump
 
     def variances(self) -> tuple[Floats, Floats]:

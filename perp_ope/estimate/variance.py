@@ -17,6 +17,7 @@ from perp_ope.mdp.episodes import Episodes
 
 _TABLE_KEPT = 40_000_000
 """A table of influences with more figures than this is remade in blocks for each batch."""
+_ROUNDING = 1e-14
 _BLOCK = 4_000_000
 _DIRECT_LOOKUP = 30_000_000
 
@@ -62,7 +63,10 @@ def markov_squares(
         )
         average = csr_array((share, (entries.state, np.arange(len(share)))), (states, len(share)))
         rest = np.asarray(average @ fixed)
-        scatter = np.maximum(entries.reward_sq_sum - mean * entries.reward_sum, 0.0)
+        # Rewards far from 0 lose their scatter to rounding, so as much as it could hide is added.
+        scatter = entries.reward_sq_sum * (1 + _ROUNDING) - mean * entries.reward_sum
+        widest = entries.count * (entries.reward_max - entries.reward_min) ** 2 / 4
+        scatter = np.clip(scatter, 0.0, widest)
         gram += _weighted_gram(fixed - rest[entries.state], entries.count)
         gram += _weighted_gram(slope, total(cell, scatter, len(slope)))
     episodes = np.array([not reference, reference]) * float(log.episodes)

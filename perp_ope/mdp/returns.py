@@ -16,6 +16,12 @@ class ReturnBounds:
     span: Floats
     """The most by which two episodes with the same past can differ from that step on."""
 
+    def seen_until(self, horizon: int) -> "ReturnBounds":
+        """For a model of only the first steps, whose last outcomes stand for all that follows."""
+        return ReturnBounds(
+            *(np.append(x[:horizon], 0.0) for x in (self.low, self.high, self.span))
+        )
+
     @classmethod
     def of(
         cls,

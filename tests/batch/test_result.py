@@ -178,3 +178,26 @@ def test_settings_hold_what_was_given():
         "reference": "old",
         "discount": 0.5,
     }
+
+
+def test_counts_of_huge_rewards_do_not_lose_their_variance():
+    log = [row | {"reward": row["reward"] + 1e9} for row in LOG]
+    row = perp_ope.evaluate(perp_ope.counts(log), RULES, reference="old").policies[1]
+    assert row.difference_stderr == pytest.approx((0.25 / 400 + 0.25 / 400) ** 0.5, rel=0.01)
+
+
+def test_rules_for_later_steps_allow_for_an_episode_that_has_not_come_yet():
+    rules = [rule | {"step": step} for rule in RULES for step in ("1", "2..9", "10")]
+    open_ended, known = (
+        perp_ope.evaluate(LOG, rules, reference="old", horizon=h) for h in (None, 1)
+    )
+    assert "horizon_assumed" in codes(open_ended)
+    assert "horizon_assumed" not in codes(known)
+    assert open_ended.horizon == 1
+    widths = [
+        row.difference - row.difference_interval[0]
+        for row in (open_ended.policies[1], known.policies[1])
+    ]
+    assert widths[0] ** 2 - widths[1] ** 2 == pytest.approx(
+        1.963**2 * 99 * (2 / 400**2 + 1 / 800**2), rel=1e-3
+    )

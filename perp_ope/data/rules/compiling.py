@@ -26,6 +26,8 @@ class PolicySet:
     unseen: Policies
     """What each policy does in one stand-in state for each pattern that matches no known one."""
     notices: tuple[Notice, ...]
+    last_named_step: int
+    """The latest step, counted from 1, at which a rule begins to apply."""
 
 
 def compile_rules(
@@ -68,7 +70,10 @@ def compile_rules(
         *notices.loose_patterns(rules, matches),
         *notices.steps_lined_up(rules, first_step),
     )
-    return PolicySet(rules.names, replace(space, actions=actions), index, known, unseen, warnings)
+    last_named = int(rules.conditions.spans[:, 0].max()) + 1
+    return PolicySet(
+        rules.names, replace(space, actions=actions), index, known, unseen, warnings, last_named
+    )
 
 
 def find_policy(rules: Rules, name: str) -> int:
