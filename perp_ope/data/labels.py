@@ -65,7 +65,8 @@ def label(value: object) -> str:
         return str(int(value) if whole else value)
     if isinstance(value, bytes):
         return label(value.decode(errors="backslashreplace"))
-    return "" if value is None else label(str(value))
+    missing = value is None or type(value).__name__ in ("NAType", "NaTType")  # Those of pandas.
+    return "" if missing else label(str(value))
 
 
 def is_number(text: str) -> bool:

@@ -1,7 +1,6 @@
 """What a caller can say about how logs are to be read."""
 
 import codecs
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +12,8 @@ from perp_ope.data.labels import label
 from perp_ope.errors import InputError, LimitError
 from perp_ope.limits import Limits
 
+LARGEST = 1e100
+"""The largest number that is read. Squares and their sums must stay finite."""
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "pipe": "|"}
 _LEAST_MEMORY = 100_000_000
 
@@ -54,9 +55,9 @@ class Spelling:
 class Columns:
     """The column that plays each role. `None` is the default name, and `""` is no column."""
 
+    state: tuple[str, ...] | None = None
     episode: str | None = None
     step: str | None = None
-    state: tuple[str, ...] | None = None
     action: str | None = None
     reward: str | None = None
     propensity: str | None = None
@@ -111,8 +112,10 @@ class ReadOptions:
         """From the options as the library, the command line and the service name them."""
         _choose("engine", engine, ("duckdb", "spark"))
         states = None if state is None else tuple(filter(None, map(label, _several(state))))
+        roles = episode, step, action, reward, propensity, done, cluster
+        names = [None if name is None else label(name) for name in roles]
         return cls(
-            Columns(episode, step, states, action, reward, propensity, done, cluster),
+            Columns(states, *names),
             _bins(bin),
             None if arm is None else _arm(arm),
             None if horizon is None else _horizon(horizon, limits),
@@ -136,7 +139,7 @@ def _numbers(given: object) -> tuple[float, ...]:
         values = tuple(map(float, given.split(",") if isinstance(given, str) else _several(given)))
     except (TypeError, ValueError, OverflowError):
         return ()
-    return values if all(map(math.isfinite, values)) else ()
+    return values if all(abs(value) <= LARGEST for value in values) else ()
 
 
 def _bins(given: object) -> dict[str, tuple[float, ...]]:
@@ -186,7 +189,9 @@ def _range(name: str, given: object) -> tuple[float, float] | None:
         return None
     ends = _numbers(given)
     if len(ends) != 2 or ends[0] > ends[1]:
-        raise InputError(f"{name} is {given!r}. Give two finite numbers, the lower one first.")
+        raise InputError(
+            f"{name} is {given!r}. Give two finite numbers within ±{LARGEST:g}, the lower first."
+        )
     return ends[0], ends[1]
 
 

@@ -34,6 +34,7 @@ GOOD = [f"{episode},{step},s,a,1" for episode in range(1, 40) for step in (1, 2)
         ("1,1000000000000,s,a,1", ["skips from step 2"]),
         ("50,2,s,a,1", ["episode '50' begins at step 2", "others begin at step 1"]),
         (HEADER, ["header is repeated"]),
+        ("1.23457E+18,1,s,a,1", ["column 'episode'", "rounded"]),
         ("50,1,s\0,a,1", ["NUL"]),
     ],
 )
@@ -62,6 +63,7 @@ def test_row_that_is_blank_only_where_it_is_read(file):
         (["episode,step,action,rewards", "1,1,a,1"], {}, "the nearest is 'rewards'"),
         (["step,action,reward", "1,a,1"], {}, "--episode"),
         (["action,reward,reward", "a,1,2"], {}, "columns 2 and 3"),
+        (["a,1", "action,reward", "b,1"], {}, "no column 'action'"),
         ([HEADER], {}, "no rows"),
         ([""], {}, "no rows"),
         ([HEADER, *GOOD], {"state": "zone"}, "no column 'zone'"),
@@ -93,6 +95,7 @@ def test_bad_table(file, lines, options, words):
         {"horizon": 0},
         {"horizon": 10**12},
         {"reward_range": (1, 0)},
+        {"return_range": (0, 1e308)},
         {"encoding": "klingon"},
         {"delimiter": "ab"},
         {"memory_limit": "lots"},
@@ -149,6 +152,7 @@ def test_what_is_no_table(file):
     assert "The nearest name is 'log.csv'" in refusal("logs.csv")
     assert "nothing is downloaded" in refusal("s3://bucket/log.csv")
     assert "not a table" in refusal(7)
+    assert "blank" in refusal([{"action": pd.NA, "reward": 1}])
     assert "row 2" in refusal([{"action": "a", "reward": 1}, 7])
     assert "keep_default_na" in refusal(pd.DataFrame({"action": ["a", None], "reward": 1}))
 

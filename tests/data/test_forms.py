@@ -157,6 +157,11 @@ def test_episode_split_over_files_with_other_column_orders(file):
     assert counted([*files, file(HEADER, name="empty.csv")]) == expected(ROWS)
 
 
+@pytest.mark.parametrize("title", ["Action", "Action,export", "For A, B, C, D, E, F and G"])
+def test_titles_that_look_like_headers(file, title):
+    assert counted(file(title, as_text(ROWS))) == expected(ROWS)
+
+
 def test_code_pages(file):
     def log(state, encoding):
         return file(f"{HEADER}\n1,1,{state},a,1\n".encode(encoding))

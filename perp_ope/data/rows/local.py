@@ -67,6 +67,8 @@ class LocalEngine:
             self._batches.append(Kept(episodes, held, self._scratch))
             extents.append(extent)
             self._progress.reach(done := done + len(episodes.step) + extent.left_out)
+        if done > SMALL_ROWS:
+            pa.default_memory_pool().release_unused()  # NumPy cannot reuse what Arrow keeps.
         return extents
 
     def source(self, horizon: int) -> "LocalSource":

@@ -89,7 +89,7 @@ def ended_at(episodes: Episodes, horizon: int) -> Episodes:
 
 def outside(values: Any, bounds: tuple[float, float]) -> Flags:
     """Which values lie beyond the bounds by more than rounding explains."""
-    slack = 1e-9 * max(map(abs, bounds))
+    slack = 1e-7 * (bounds[1] - bounds[0]) + 1e-12 * max(map(abs, bounds))
     beyond: Flags = (values < bounds[0] - slack) | (values > bounds[1] + slack)
     return beyond
 

@@ -14,6 +14,7 @@ TRUTH = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero"), 1),
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"), 0),
 }
+_ROUNDED_ID = r"^[1-9][.,][0-9]{1,5}E\+[1-3][0-9]$"
 UNSTATED = -1
 """The flag of a blank cell."""
 
@@ -88,6 +89,11 @@ def ids(chunk: Chunk, column: int) -> pa.Array:
             cells = pa.array(texts, pa.string()).take(encoded.indices)
     if cells.null_count:
         cells = cells.fill_null("")
+    if (text_bytes(cells)[0] == ord("+")).any():
+        row = pc.index(pc.match_substring_regex(cells, _ROUNDED_ID), True).as_py()
+        if row >= 0:
+            problem = "is an id that a spreadsheet has rounded. Export the column again as text."
+            raise chunk.fault(row, column, f"{shown(cells[row])} {problem}")
     if not (lengths := np.diff(text_bytes(cells)[1])).all():
         raise chunk.fault(lengths.argmin(), column, "it is blank. Give every row its id.")
     return cells

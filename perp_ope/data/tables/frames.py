@@ -1,7 +1,6 @@
 """Tables that are already in memory: frames, Arrow tables and lists of rows."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from datetime import date, datetime
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -108,8 +107,7 @@ def as_array(values: Any, table: Table, column: int, lines: Ints) -> pa.Array:
         try:
             if isinstance(value, dict | list | set):
                 raise ValueError
-            text = value.isoformat() if isinstance(value, date | datetime) else label(value)
-            texts.append(text.encode())
+            texts.append(label(value).encode())
         except ValueError:
             raise InputError(
                 f"{table.origin.at(line)}, column {table.columns[column]!r}: this "

@@ -9,12 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from perp_ope.data.labels import is_number
+from perp_ope.data.options import LARGEST
 from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes
 from perp_ope.data.tables.table import Chunk, Table, shown
 from perp_ope.mdp.arrays import Floats
 
-LARGEST = 1e100
-"""Squares and their sums must stay finite."""
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪₫฿₴₦₱]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|kr\.?|zł|Kč)"
 _DRESSED = re.compile(
     rf"(?P<open>\()?(?P<before>[+-])? ?(?:{_CURRENCY} ?)?(?P<after>[+-])?"

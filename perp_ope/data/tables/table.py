@@ -150,9 +150,14 @@ def find_header(rows: Sequence[Sequence[str]], landmark: str) -> int | None:
     naming = (i for i, row in enumerate(rows) if any(heading(cell) == key for cell in row))
     if (first := next(naming, None)) is None:
         return None
-    # A row above that is as full as the header is data or the real header, and no title.
-    above = max(map(filled, rows[:first]), default=0)
-    return first if above < max(filled(rows[first]), 3) else None
+    if len(rows) > first + 1 and filled(rows[first]) < filled(rows[first + 1]):
+        # A title may have the word too. The header then comes before any row that is as full.
+        fuller = next(naming, first)
+        if all(filled(row) < filled(rows[fuller]) for row in rows[:fuller]):
+            first = fuller
+    # A row above that is shaped like the header is data, or the real header, and no title.
+    width, full = len(rows[first]), max(filled(rows[first]), 2)
+    return None if any(len(row) == width and filled(row) >= full for row in rows[:first]) else first
 
 
 def guess_header(rows: Sequence[Sequence[str]]) -> int:

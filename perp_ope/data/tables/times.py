@@ -188,6 +188,8 @@ def _day(text: str, date_order: str) -> int:
         first, second, year = map(int, found.groups())
         day, month = (first, second) if date_order == "dmy" else (second, first)
         moment = date(year if year > 99 else 1970 + (year + 30) % 100, month, day)
+    elif re.fullmatch(r"\d{4}-\d\d", text):
+        moment = date.fromisoformat(f"{text}-01")
     else:
         # With two defaults, a text that leaves out its year, month or day shows itself.
         defaults = datetime(2000, 1, 1), datetime(2004, 3, 2)
