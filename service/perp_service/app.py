@@ -1,6 +1,7 @@
 """The ASGI application."""
 
 import gc
+import logging
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -37,7 +38,8 @@ def create_app() -> FastAPI:
         # A transaction gives up the interpreter lock at every statement. With the usual 5 ms
         # before it gets it back from a thread that computes, all writers would queue behind it.
         sys.setswitchinterval(0.0005)
-        gc.freeze()
+        gc.freeze()  # Or every full collection would walk through all the imported modules.
+        logging.captureWarnings(True)
         app.state.service = Service(settings)
         yield
         await run_in_threadpool(app.state.service.close)

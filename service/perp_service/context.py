@@ -25,7 +25,7 @@ class Service:
         self.settings = settings
         self.database = database = Database(settings.database_url)
         self._scratch = Scratch(settings.data_dir)
-        self._small, self._large = anyio.CapacityLimiter(1), anyio.CapacityLimiter(2)
+        self._small, self._large = anyio.CapacityLimiter(2), anyio.CapacityLimiter(2)
         self.runner = Runner(database, settings.takeover_seconds)
         lanes: dict[jobs.Kind, Lane] = {
             "evaluate": Lane(
@@ -39,11 +39,11 @@ class Service:
         }
         self.runner.start(lanes, [partial(leases.expire, database), self._scratch.tend])
 
-    def processor(self, size: int) -> anyio.CapacityLimiter:
-        """The queue for work on a body of this size.
+    def intake(self, size: int) -> anyio.CapacityLimiter:
+        """The queue for submissions of this size.
 
-        Threads that compute share one interpreter lock. More of them at once would finish no
-        sooner, and would keep short requests waiting.
+        Threads share one interpreter lock, and writers one database lock. More submissions at
+        once would finish no sooner, and leases would have to wait behind them all.
         """
         return self._small if size <= _SMALL_BYTES else self._large
 

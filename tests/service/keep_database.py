@@ -20,8 +20,8 @@ def fill(http):
     """Closed rounds, part of a round, an open lease, a dataset and an evaluation."""
     logs = upload(http, as_csv(play(None, 50)))
     http.post("/v1/evaluations", json={"logs": logs, "policies": POLICIES}).raise_for_status()
-    for mode, options in (("practical", {"max_batch": 20}), ("paper", {"max_episodes": 200})):
-        run = Run(http, SMALL, name=mode, mode=mode, epsilon=0.02, min_batch=20, **options)
+    for mode, options in (("practical", {}), ("paper", {"max_episodes": 200})):
+        run = Run(http, SMALL, name=mode, mode=mode, epsilon=0.02, max_batch=20, **options)
         for seed in range(2):
             run.answer(run.lease(), seed=seed)
         lease = run.lease(max_episodes=5)

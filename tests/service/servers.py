@@ -124,6 +124,7 @@ class Postgres:
 
     def start(self):
         options = f"-p {self._port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
+        options += " -c fsync=off"  # Its processes are crashed, but never the machine.
         self._control("start", "--wait", "--log", self._folder / "log", "-o", options)
 
     def crash(self):

@@ -2,11 +2,14 @@ import gzip
 import json
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import perp_ope
 from benchmarks.harness import MODELS, TRUTH
+from perp_ope.data.model_file import read_model
+from perp_ope.data.write import counts_frame
 from perp_service import Client, work
 from perp_service.rebuilding import rebuild
 from perp_service.settings import Settings
@@ -207,11 +210,6 @@ def test_a_bad_experiment_gets_422(http, change):
 
 
 def test_paper_mode_finishes_on_counts(server):
-    import numpy as np
-
-    from perp_ope.data.model_file import read_model
-    from perp_ope.data.write import counts_frame
-
     model, rng = read_model(MODELS / "figure1.json"), np.random.default_rng(0)
     states, actions = [state for (state,) in model.space.states], model.space.actions
 

@@ -241,9 +241,11 @@ def test_late_answers_are_counted_but_fill_no_later_round(database):
     for client in "ab":
         slow.append(lease(database, experiment, client))
         run_out(database, slow[-1])
-    assert answer(database, lease(database, experiment, "c")) == submissions.Accepted(True, False)
+    assert answer(database, lease(database, experiment, "c")) == submissions.Accepted(
+        10, True, False
+    )
     experiments.save(database, experiment, experiments.Update(1, 1, False), plan(2**40, 2))
-    assert answer(database, slow[0]) == submissions.Accepted(planning=False, late=True)
+    assert answer(database, slow[0]) == submissions.Accepted(10, planning=False, late=True)
     now = progress(database, experiment)
     assert (now.round, now.episodes, now.answered) == (2, 20, 0)
     huge, policy = leases.grant(database, experiment, "c", None)
@@ -253,7 +255,7 @@ def test_late_answers_are_counted_but_fill_no_later_round(database):
     experiments.save(database, experiment, experiments.Update(2, 3, False), plan(None))
     with pytest.raises(OverError):
         lease(database, experiment, "c")
-    assert answer(database, slow[1]) == submissions.Accepted(planning=True, late=True)
+    assert answer(database, slow[1]) == submissions.Accepted(10, planning=True, late=True)
     assert progress(database, experiment).episodes == 2**40 + 30
     told = [
         (request, sums["of"]) for request, sums in submissions.answers(database, experiment, 0, 4)

@@ -7,7 +7,6 @@ from anyio import to_thread
 from fastapi import Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from perp_ope.adaptive.answer import AnswerReader
 from perp_service import answers, metrics, responses
 from perp_service.context import Current, Service
 from perp_service.errors import ConflictError
@@ -58,18 +57,15 @@ async def answer_lease(
 ) -> responses.Receipt:
     """Hand in a lease's episodes, or the first of them. They are counted once, however late."""
     body = answers.body_of(await request.body(), request.headers.get("content-type", ""))
-    processor = service.processor(len(body.content))
-    held, reader, earlier = await run_in_threadpool(_look_up, service, id, lease)
+    intake = service.intake(len(body.content))
+    held, earlier = await run_in_threadpool(_look_up, service, id, lease)
     if earlier is None:
-        reduced = await to_thread.run_sync(
-            answers.reduce, reader, body, held.episodes, service.settings, limiter=processor
-        )
-        stored = await run_in_threadpool(submissions.add, service.database, held, body, reduced)
+        stored = await to_thread.run_sync(_take_in, service, held, body, limiter=intake)
         if isinstance(stored, submissions.Accepted):
-            await _follow_up(service, id, stored, reduced.episodes)
-            return responses.Receipt(id=lease, episodes=reduced.episodes)
+            await _follow_up(service, id, stored)
+            return responses.Receipt(id=lease, episodes=stored.episodes)
         earlier = stored
-    if not await to_thread.run_sync(answers.same, body, earlier.body, limiter=processor):
+    if not await to_thread.run_sync(answers.same, body, earlier.body, limiter=intake):
         raise ConflictError(
             "This lease has been answered with other content, which stands. Take a new lease "
             "for further episodes."
@@ -87,18 +83,23 @@ def release_lease(service: Current, id: str, lease: str) -> None:
 
 def _look_up(
     service: Service, experiment_id: str, lease_id: str
-) -> tuple[leases.Lease, AnswerReader, submissions.Stored | None]:
+) -> tuple[leases.Lease, submissions.Stored | None]:
     with service.database.read() as connection:
         lease = leases.get(connection, experiment_id, lease_id)
-        earlier = submissions.find(connection, lease) if lease.state == "answered" else None
-    return lease, answers.reader_of(service.database, experiment_id), earlier
+        return lease, submissions.find(connection, lease) if lease.state == "answered" else None
 
 
-async def _follow_up(
-    service: Service, experiment_id: str, accepted: submissions.Accepted, episodes: int
-) -> None:
+def _take_in(
+    service: Service, lease: leases.Lease, body: submissions.Body
+) -> submissions.Accepted | submissions.Stored:
+    reader = answers.reader_of(service.database, lease.experiment_id)
+    reduced = answers.reduce(reader, body, lease.episodes, service.settings)
+    return submissions.add(service.database, lease, body, reduced)
+
+
+async def _follow_up(service: Service, experiment_id: str, accepted: submissions.Accepted) -> None:
     metrics.SUBMISSIONS.labels("late" if accepted.late else "counted").inc()
-    metrics.EPISODES.inc(episodes)
+    metrics.EPISODES.inc(accepted.episodes)
     if accepted.planning:
         # The answer is safe already. Waiting only spares its worker a "no work now".
         with suppress(*UNAVAILABLE):

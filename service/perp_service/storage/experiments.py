@@ -6,15 +6,18 @@ Every change to an experiment, its leases or its submissions first locks its row
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Literal
 
-from sqlalchemy import Connection, Table, func, select
+from sqlalchemy import Connection, Table, bindparam, func, select
 
 from perp_ope.adaptive.course import Status
 from perp_service.errors import NotFoundError
 from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
 from perp_service.storage.schema import definitions, experiments, rounds, snapshots, updates
+
+_CHANGE = experiments.update().where(experiments.c.id == bindparam("experiment"))
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,7 @@ def lock(connection: Connection, experiment_id: str) -> Progress:
 
 def change(connection: Connection, progress: Progress, **values: Any) -> Progress:
     """Set some fields of a locked experiment."""
-    connection.execute(experiments.update().where(experiments.c.id == progress.id), values)
+    connection.execute(_CHANGE, values | {"experiment": progress.id})
     return replace(progress, **values)
 
 
@@ -149,10 +152,15 @@ def history(connection: Connection, experiment_id: str) -> Sequence[Update]:
     return [Update(*row) for row in connection.execute(query.order_by(updates.c.version))]
 
 
-def policy(connection: Connection, experiment_id: str, number: int) -> str:
-    """The policy of a round, as JSON."""
+@lru_cache(maxsize=16)
+def policy(database: Database, experiment_id: str, number: int) -> str:
+    """The policy of a round, as JSON. It never changes."""
     query = select(rounds.c.policy).filter_by(experiment_id=experiment_id, number=number)
-    return str(connection.execute(query).scalar_one())
+    with database.read() as connection:
+        found: str | None = connection.scalar(query)
+    if found is None:
+        raise NotFoundError("experiment", experiment_id)
+    return found
 
 
 def save(database: Database, experiment_id: str, update: Update, plan: Plan) -> bool:

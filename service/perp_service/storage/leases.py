@@ -30,6 +30,7 @@ _OF_EXPERIMENT = records.columns_of(Lease, leases).filter_by(experiment_id=bindp
 _BY_ID = _OF_EXPERIMENT.filter_by(id=bindparam("lease"))
 _HELD = _OF_EXPERIMENT.filter_by(holder=bindparam("client"))
 _OPEN = _OF_EXPERIMENT.filter_by(state="open").where(leases.c.expires_at > bindparam("now"))
+_ADD = leases.insert()
 _CHANGE = leases.update().where(leases.c.id == bindparam("lease"))
 
 
@@ -60,9 +61,9 @@ def grant(
         lease = None if row is None else Lease(*row)
         if lease is None or lease.expires_at <= time.time():
             lease = _fresh(connection, progress, client, max_episodes, lease)
-        if lease is None:
-            return None
-        return lease, experiments.policy(connection, experiment_id, lease.round)
+    if lease is None:
+        return None
+    return lease, experiments.policy(database, experiment_id, lease.round)
 
 
 def close(connection: Connection, lease: Lease) -> None:
@@ -129,5 +130,5 @@ def _fresh(
     lease = Lease(
         records.new_id("ls"), progress.id, progress.round, client, "open", episodes, expires_at
     )
-    connection.execute(leases.insert(), asdict(lease) | {"holder": client})
+    connection.execute(_ADD, asdict(lease) | {"holder": client})
     return lease

@@ -4,9 +4,10 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from sqlalchemy import Connection, Select, Table, exc, select
+from sqlalchemy import Connection, Select, Table, bindparam, exc, select
 
 from perp_ope.errors import InputError
 from perp_service.errors import NotFoundError
@@ -40,11 +41,17 @@ def fetch(
     connection: Connection, record: type[Record], table: Table, identifier: str, lock: bool = False
 ) -> Record:
     """One record by its id. `lock` holds it until the transaction ends."""
-    query = columns_of(record, table).where(table.c.id == identifier)
-    row = connection.execute(query.with_for_update() if lock else query).first()
+    row = connection.execute(_by_id(record, table, lock), {"id": identifier}).first()
     if row is None:
         raise NotFoundError(table.name.removesuffix("s"), identifier)
     return record(*row)
+
+
+@cache
+def _by_id(record: type[Any], table: Table, lock: bool) -> Select[*tuple[Any, ...]]:
+    """Building a statement takes longer than running it, so those of busy paths are kept."""
+    query = columns_of(record, table).where(table.c.id == bindparam("id"))
+    return query.with_for_update() if lock else query
 
 
 def page(

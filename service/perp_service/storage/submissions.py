@@ -15,6 +15,7 @@ from perp_service.storage.database import Database
 from perp_service.storage.schema import rounds, submissions
 
 _BATCH = 32
+_ADD = submissions.insert()
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,9 @@ class Stored:
 
 @dataclass(frozen=True)
 class Accepted:
-    """What storing a submission has set going."""
+    """A submission that has just been counted."""
 
+    episodes: int
     planning: bool
     """The experiment is about to be told."""
     late: bool
@@ -85,7 +87,7 @@ def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -
         if lease.state == "answered":
             return find(connection, lease)
         now, number = time.time(), before.submissions + 1
-        connection.execute(submissions.insert(), values | {"number": number, "received_at": now})
+        connection.execute(_ADD, values | {"number": number, "received_at": now})
         leases.close(connection, lease)
         in_round = before.collecting and lease.round == before.round
         after = experiments.change(
@@ -101,7 +103,7 @@ def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -
             jobs.add(connection, "advance", before.id)
         elif in_round and episodes < lease.episodes:
             experiments.notify(connection, after, "rollouts.wanted")
-    return Accepted(planning, late=not in_round or lease.expires_at <= now)
+    return Accepted(episodes, planning, late=not in_round or lease.expires_at <= now)
 
 
 def form_of(connection: Connection, experiment_id: str) -> Form:

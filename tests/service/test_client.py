@@ -1,0 +1,65 @@
+"""The client's retries, against a transport that fails as it is told to."""
+
+import json
+
+import httpx
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from perp_service import Client, ServiceError, client
+
+
+@pytest.fixture
+def scripted(monkeypatch):
+    """Make a client that meets these outcomes in turn. Give it, its requests and its pauses."""
+    requests, pauses = [], []
+    monkeypatch.setattr(client.time, "sleep", pauses.append)
+
+    def make(*outcomes, **options):
+        def answer(request):
+            requests.append(request)
+            outcome = outcomes[len(requests) - 1]
+            if isinstance(outcome, Exception):
+                raise outcome
+            return outcome
+
+        made = Client(**options)
+        made._http._transport, made._http._mounts = httpx.MockTransport(answer), {}
+        return made, requests, pauses
+
+    return make
+
+
+MADE = httpx.Response(201, json={"id": "made"})
+
+
+def test_an_upload_is_repeated_whole_and_with_one_key(scripted, tmp_path):
+    (tmp_path / "log.csv").write_text("the whole file")
+    busy = httpx.Response(503, headers={"Retry-After": "7"})
+    made, requests, pauses = scripted(httpx.ReadError("lost"), busy, MADE, token="t")
+    assert made.upload(tmp_path / "log.csv") == "made"
+    assert [b"the whole file" in request.content for request in requests] == [True] * 3
+    assert len({request.headers["idempotency-key"] for request in requests}) == 1
+    assert requests[0].headers["authorization"] == "Bearer t"
+    assert pauses[0] < 1 < 7 <= pauses[1]
+
+
+def test_a_refusal_is_not_repeated_and_patience_runs_out(scripted):
+    made, requests, _ = scripted(httpx.Response(422), httpx.ReadError("lost"), patience=0)
+    with pytest.raises(ServiceError) as raised:
+        made.stop("a/../b")
+    assert (raised.value.status, len(requests)) == (422, 1)
+    assert requests[0].url.raw_path == b"/v1/experiments/a%2F..%2Fb/stop"
+    with pytest.raises(httpx.ReadError):
+        made.stop("a")
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.Table.from_pylist])
+def test_frames_are_sent_as_rows_without_passing_ids_through_floats(scripted, frame):
+    rows = [{"id": 2**62 + 1, "next": "a", "r": 0.5}, {"id": 1, "next": None, "r": 1.0}]
+    made, requests, _ = scripted(MADE)
+    made.create_experiment(frame(rows), states=np.arange(2), horizon=np.int64(3))
+    assert json.loads(requests[0].content) == {"policies": rows, "states": [0, 1], "horizon": 3}

@@ -1,0 +1,60 @@
+import os
+import threading
+from contextlib import closing
+
+import pytest
+
+from perp_service import evaluating
+from perp_service.runner import Lane, Runner
+from perp_service.scratch import Scratch
+from perp_service.settings import Settings
+from perp_service.storage import evaluations, jobs
+from perp_service.storage.database import Database
+from perp_service.storage.migrate import upgrade
+from tests.service.servers import eventually
+
+
+@pytest.fixture
+def database(tmp_path):
+    with closing(Database(f"sqlite:///{tmp_path / 'test.db'}")) as opened:
+        upgrade(opened)
+        yield opened
+
+
+def test_a_failing_job_is_retried_and_a_running_one_keeps_its_claim(database, monkeypatch):
+    attempts, extended, extend = [], threading.Event(), jobs.extend
+    monkeypatch.setattr(jobs, "extend", lambda *given: (extend(*given), extended.set()))
+
+    def handle(job):
+        attempts.append(job.attempts)
+        if job.attempts == 1:
+            raise ZeroDivisionError
+        extended.clear()
+        extended.wait()
+
+    with database.write() as connection:
+        jobs.add(connection, "advance", "x")
+    runner = Runner(database, takeover_seconds=0.2)
+    runner.start({"advance": Lane(handle, retry_seconds=0)}, [])
+    eventually(lambda: not jobs.pending(database, "advance", "x"))
+    runner.close(5)
+    assert attempts == [1, 2]
+
+
+def test_an_evaluation_that_keeps_killing_its_server_is_given_up(database):
+    evaluation = evaluations.add(database, {}, [], None)
+    claims = [jobs.claim(database, "evaluate", "dies", -1) for _ in range(9)]
+    evaluating.run(database, Settings(), claims[-1])
+    assert "interrupted 8 times" in evaluations.get(database, evaluation).error["detail"]
+    assert jobs.backlog(database) == {}
+
+
+def test_only_the_working_files_of_dead_processes_are_cleared(tmp_path):
+    folders = [tmp_path / "scratch" / name for name in ("perp-ope-dead", "perp-ope-live", "other")]
+    for folder in folders:
+        (folder / "file").mkdir(parents=True)
+    with closing(Scratch(tmp_path)) as scratch:
+        for folder in (folders[0], folders[2], scratch.path):
+            os.utime(folder, (0, 0))
+        scratch.tend()
+        assert [folder.exists() for folder in [*folders, scratch.path]] == [False, True, True, True]
