@@ -110,7 +110,8 @@ def _work(
     port: int, experiment: str, name: str, bodies: list[bytes], kind: str, times: int
 ) -> list[tuple[float, float]]:
     """Lease and submit so many times without a pause, and give how long each of the two took."""
-    path, seconds = f"/v1/experiments/{experiment}/rollouts", []
+    path = f"/v1/experiments/{experiment}/rollouts"
+    seconds: list[tuple[float, float]] = []
     ask = json.dumps({"client": name, "max_episodes": EPISODES})
     with closing(_Caller(port)) as caller:
         while len(seconds) < times:

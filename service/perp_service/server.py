@@ -60,7 +60,8 @@ def serve(host: str, port: int, workers: int, overrides: Mapping[str, str]) -> N
 def prepare(settings: Settings) -> None:
     """Make the data folder, and bring the database up to date."""
     try:
-        (settings.data_dir / "scratch").mkdir(mode=0o700, parents=True, exist_ok=True)
+        for folder in (settings.data_dir, settings.data_dir / "scratch"):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"The data folder {settings.data_dir} cannot be made: {error.strerror}. "
