@@ -111,7 +111,7 @@ def plan(
         limits=limits,
         progress=progress,
     )
-    checked.tolerance(epsilon)
+    checked.tolerance(epsilon)  # Before a large pilot is read.
     rules = read_rules(policies, spelling=options.spelling, limits=limits)
     notices, first_step = list[Notice](), None
     if model is not None:
@@ -169,7 +169,7 @@ def _doubts(setup: Setup, pilot: Counts, episodes: int, *, assumed: bool) -> lis
         low, high = problem.reward_range
         notices.append(
             Notice(
-                "reward_range",
+                "reward_range_assumed",
                 f"No reward range was given, so the plan takes it to be {low:g} to {high:g}, from "
                 "the pilot. A wider range costs more episodes: give the one that you will declare.",
             )
@@ -182,7 +182,7 @@ def _doubts(setup: Setup, pilot: Counts, episodes: int, *, assumed: bool) -> lis
         notices.append(
             Notice(
                 "unsupported",
-                f"A candidate makes {unseen:.2g} decisions an episode that the pilot never tried. "
+                f"A candidate plays what the pilot never tried, {unseen:.2g} times an episode. "
                 "The plan takes them to act as the state's other actions do, and may be far off. "
                 "Use a pilot that tries every candidate's actions.",
             )

@@ -108,7 +108,7 @@ def test_a_plan_from_a_pilot_is_near_the_models_and_its_policy_can_be_played():
 def test_a_poor_pilot_is_said_to_be_one():
     pilot = counts_of(always("ad"), 50, np.random.default_rng(0))
     codes = {notice.code for notice in plan(pilot, POLICIES, epsilon=0.05).warnings}
-    assert codes >= {"reward_range", "unsupported", "uncertain_gaps"}
+    assert codes >= {"reward_range_assumed", "unsupported", "uncertain_gaps"}
 
 
 def test_one_candidate_needs_nothing():

@@ -131,7 +131,7 @@ class Knowledge:
         """V^policy − V^base for each of `policies`."""
         flow, value, other = self.outlook.flow, self.outlook.value, np.array([base])
         variance, loading, third = self.terms.scatter(
-            flow[:, :, policies], value[1:, :, policies], flow[:, :, other], value[1:, :, other]
+            *(table.take(side, axis=2) for side in (policies, other) for table in (flow, value[1:]))
         )
         estimate = self.values[policies] - self.values[base]
         start, at_start = self.model.start, value[0][:, policies] - value[0][:, other] - estimate

@@ -41,8 +41,8 @@ class Outlook:
         far as they can still differ afterwards.
         """
         span = self._bounds.span[:-1, None, None]
-        mine, theirs = self.flow[:, :, first], self.flow[:, :, second]
-        q_mine, q_theirs = self._q[:, :, first], self._q[:, :, second]
+        mine, theirs = self.flow.take(first, axis=2), self.flow.take(second, axis=2)
+        q_mine, q_theirs = self._q.take(first, axis=2), self._q.take(second, axis=2)
         lead = self._greatest_lead(first, second)
         shared = np.minimum(mine, theirs)
         jump = (mine - shared) * (self._top[:, :, first] - q_mine).clip(0, span)
@@ -69,10 +69,10 @@ class Outlook:
 
     def _greatest_lead(self, first: Ints, second: Ints) -> Floats:
         """The best case for V^first − V^second, in the state where it is largest: [H + 1, K]."""
-        mine, theirs = self._played[:, :, first], self._played[:, :, second]
+        mine, theirs = self._played.take(first, axis=2), self._played.take(second, axis=2)
         shared = np.minimum(mine, theirs)
-        apart = (mine - shared) * self._q_high[:, :, first]
-        apart -= (theirs - shared) * self._q_low[:, :, second]
+        apart = (mine - shared) * self._q_high.take(first, axis=2)
+        apart -= (theirs - shared) * self._q_low.take(second, axis=2)
 
         def settle(step: int, later: Floats) -> Floats:
             lead = self._model.layers[step].expect(later)

@@ -32,7 +32,8 @@ def pooled(gaps: Gaps, mine: Floats, theirs: Floats, cells: int) -> Gaps:
 
     def usual(top: Floats, bottom: Floats) -> Floats:
         above, below = (total(group.ravel(), part.ravel(), 0) for part in (top, bottom))
-        return ratio(above, below).take(group)
+        level: Floats = ratio(above, below)[group]
+        return level
 
     scale = np.abs(mine - theirs) + _SHARED * np.minimum(mine, theirs)
     shown = scale * (1 - 1 / np.maximum(rows, 1.0))
