@@ -252,6 +252,10 @@ FAULTS = {
         "propensity_mismatch",
         partial(treatments, spread=0, logged="treatment"),
     ),
+    "The probability of treatment, 0.6, over 10,000 states": (
+        "propensity_mismatch",
+        partial(treatments, states=10_000, spread=0, logged="treatment"),
+    ),
     "The probability of treatment, varying": (
         "propensity_mismatch",
         partial(treatments, logged="treatment"),
@@ -262,12 +266,8 @@ FAULTS = {
 
 FAINT = {
     "`rentals`, one log earns 2% less": ("logs_disagree", partial(season, "rentals", 0.02)),
-    "The probability of treatment, 0.6, over 10,000 states": (
-        "propensity_mismatch",
-        partial(treatments, states=10_000, spread=0, logged="treatment"),
-    ),
 }
-"""Faults that 20,000 episodes say little about."""
+"""A fault that 20,000 episodes say little about."""
 
 
 def caught(code: str, make, runs: int, spread=map) -> float:
@@ -309,14 +309,13 @@ def measure(quick: bool) -> str:
     overall = sum(found["any"] for found in false) / sum(case[-1] for case in cases)
     return f"""## False alarms and caught faults
 
-Each run is a call of `evaluate`, with the cross-checks, on fresh logs that have no fault. The
-episodes are split between a uniform log and a reference log. In all, {overall:.1%} of runs raise
+Each run is a call of `evaluate`, with the cross-checks, on fresh logs that have no fault. On the
+platforms, the episodes are split between a uniform and a reference log. In all, {overall:.1%} of runs raise
 any of the five alarms.
 
 {table(["Logs", "Episodes", "Runs", "Any alarm", "Which"], rows)}
 
-Each fault is planted in {fewer} runs of 20,000 episodes. The last {len(FAINT)} are too faint
-for that many.
+Each fault is planted in {fewer} runs of 20,000 episodes. The last is too faint for that many.
 
 {table(["Fault", "Warning", "Caught"], faults)}"""
 
