@@ -114,7 +114,7 @@ def _open(
     for own, log in enumerate(given):
         for name, part in log:
             if isinstance(part, str) and options.engine == "spark":
-                part = spark.load(part, reading)
+                part = spark.load(part)
             if table := (spark.SparkTable if is_spark(part) else open_table)(name, part, reading):
                 named.append((name, part))
                 tables.append(table)

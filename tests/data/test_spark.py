@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,8 @@ def test_cluster_agrees_with_one_machine(spark, file):
     files = [file(log[half::2].to_csv(index=False), name=f"{half}.csv") for half in (0, 1)]
     assert_same(*(perp_ope.evaluate(files, POLICIES, engine=e) for e in ("spark", "duckdb")))
 
-    counts = perp_ope.counts(frame)
+    log.to_parquet("log.parquet")
+    counts = perp_ope.counts(Path("log.parquet").absolute().as_uri(), engine="spark")
     pd.testing.assert_frame_equal(counts, perp_ope.counts(log))
 
     for line in ("1,3,s,a,1", "1,2,s,a,oops"):

@@ -50,25 +50,16 @@ def session() -> Any:
         raise InputError(f"Spark did not start: {error} Check Java and JAVA_HOME.") from None
 
 
-def load(address: str, reading: Reading) -> Any:
-    """Parquet or plain CSV at an address that only the cluster can read."""
-    from pyspark.errors import PySparkException
-
-    reader, spelling = session().read, reading.spelling
+def load(address: str) -> Any:
+    """Parquet at an address that only the cluster can read."""
+    reader = session().read
     try:
-        if not address.lower().removesuffix(".gz").endswith((".csv", ".tsv")):
-            return reader.parquet(address)
-        return reader.options(
-            header=True,
-            sep=spelling.delimiter or ("\t" if ".tsv" in address.lower() else ","),
-            encoding=spelling.encoding or "utf-8",
-            escape='"',
-            multiLine=True,
-            mode="FAILFAST",
-            enforceSchema=False,
-        ).csv(address)
-    except PySparkException as error:
-        raise InputError(f"{address} cannot be read: {str(error).splitlines()[0]}") from None
+        return reader.parquet(address)
+    except Exception as error:  # Spark's own errors, and those of the JVM behind it.
+        raise InputError(
+            f"{address} cannot be read as Parquet: {str(error).splitlines()[0]} Check the "
+            "address, or load another format with Spark and pass the DataFrame."
+        ) from None
 
 
 class SparkTable(Table):

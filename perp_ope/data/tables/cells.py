@@ -110,6 +110,15 @@ def flags(chunk: Chunk, column: int) -> Ints:
     return np.array(meanings, dtype=np.int8)[found.codes]
 
 
+def try_cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    """The cells in another type, if every one of them has that type's plain form."""
+    try:
+        cells[:100].cast(kind)  # A cast that fails on many cells is slow.
+        return cells.cast(kind)
+    except pa.ArrowException:
+        return None
+
+
 def text_bytes(texts: pa.Array) -> tuple[np.typing.NDArray[np.uint8], Ints]:
     """The bytes of an array of strings, and where each string begins and ends among them."""
     _, bounds, data = texts.buffers()

@@ -102,7 +102,9 @@ class Delimited(Table):
                     use_threads=False, block_size=len(lines.data) + 1, column_names=names
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False
+                    delimiter=self.delimiter,
+                    newlines_in_values=b'"' in lines.data,
+                    ignore_empty_lines=False,
                 ),
                 pyarrow.csv.ConvertOptions(
                     check_utf8=False,

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perp_ope.data.labels import is_number
+from perp_ope.data.labels import is_number, label
 from perp_ope.data.options import LARGEST
-from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes
+from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes, try_cast
 from perp_ope.data.tables.table import Chunk, Table, shown
 from perp_ope.mdp.arrays import Floats
 
@@ -57,11 +57,12 @@ def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
     cells = plain(chunk, column)
     if pa.types.is_temporal(cells.type):
         return None
-    try:
-        values: Floats = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    except pa.ArrowInvalid:
-        return None
-    if not pa.types.is_string(cells.type) or chunk.table.reading.spelling.decimal == ".":
+    if not pa.types.is_string(cells.type):
+        return _floats(cells.cast(pa.float64(), safe=False))
+    if (cast := try_cast(cells, pa.float64())) is None:
+        return _with_decimal_commas(chunk, column, cells)
+    values = _floats(cast)
+    if chunk.table.reading.spelling.decimal == ".":
         return values
     if not (points := np.count_nonzero(text_bytes(cells)[0] == ord("."))):
         return values
@@ -74,7 +75,21 @@ def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
     return None
 
 
-def readings(text: str) -> dict[str, float]:
+def _floats(cells: pa.Array) -> Floats:
+    values: Floats = cells.to_numpy(zero_copy_only=False)
+    return values
+
+
+def _with_decimal_commas(chunk: Chunk, column: int, cells: pa.Array) -> Floats | None:
+    """Numbers that are plain but for a comma, which the column has proved to be decimal."""
+    if (text_bytes(cells)[0] == ord(".")).any():
+        return None
+    cast = try_cast(pc.replace_substring(cells, ",", "."), pa.float64())
+    proved = cast is not None and list(_decimal_marks(chunk.table, column)) == [","]
+    return _floats(cast) if proved else None
+
+
+def _readings(text: str) -> dict[str, float]:
     """What a text is worth under each decimal mark with which it is a number."""
     if text.lower() in TRUTH and text.isalpha():
         return dict.fromkeys(".,", float(TRUTH[text.lower()]))
@@ -96,7 +111,7 @@ def readings(text: str) -> dict[str, float]:
 
 
 def _number(text: str, table: Table, column: int) -> float:
-    meanings = readings(text)
+    meanings = _readings(text)
     if not meanings or min(map(abs, meanings.values())) > LARGEST:
         raise ValueError(_unusable(text))
     if meanings.get(".", math.nan) == meanings.get(","):
@@ -141,12 +156,23 @@ def _decimal_marks(table: Table, column: int) -> dict[str, str]:
 def _proofs(table: Table, column: int) -> Iterator[tuple[str, str]]:
     for block in table.blocks([column]):
         chunk = block.parse()
-        found, seen = coded(chunk, column), set()
-        for text in found.labels:
-            if len(meanings := readings(text)) == 1 and (point := min(meanings)) not in seen:
-                seen.add(point)
-                line = chunk.lines[found.first_row(text)]
-                yield point, f"{shown(text)} ({table.origin.unit} {line})"
+        cells = plain(chunk, column).cast(pa.string())
+        # Cells of one shape prove the same, so one of each is looked at.
+        shapes = _shapes(cells.fill_null(""))
+        codes = shapes.dictionary_encode().indices.to_numpy()
+        for row in np.sort(np.unique(codes, return_index=True)[1]).tolist():
+            if len(meanings := _readings(text := label(cells[row].as_py()))) == 1:
+                yield min(meanings), f"{shown(text)} ({table.origin.unit} {chunk.lines[row]})"
+
+
+def _shapes(texts: pa.Array) -> pa.Array:
+    """The texts with every digit as 1, but for a 0 that follows no digit."""
+    octets, bounds = text_bytes(texts)
+    digit = (octets >= ord("0")) & (octets <= ord("9"))
+    follows = np.append(False, digit)
+    follows[bounds] = False
+    shaped = np.where(digit & (follows[:-1] | (octets != ord("0"))), np.uint8(ord("1")), octets)
+    return pa.StringArray.from_buffers(len(texts), pa.py_buffer(bounds), pa.py_buffer(shaped))
 
 
 def _unusable(text: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perp_ope.data.tables.cells import coded, plain
+from perp_ope.data.tables.cells import coded, plain, try_cast
 from perp_ope.data.tables.numerals import numbers, plain_numbers
 from perp_ope.data.tables.table import Chunk, shown
 from perp_ope.errors import InputError
@@ -60,9 +60,13 @@ def order(chunk: Chunk, column: int) -> Order:
     if pa.types.is_temporal(cells.type) and not cells.null_count:
         return _stored(chunk, column, cells)
     if pa.types.is_string(cells.type) or pa.types.is_integer(cells.type):
-        whole = _cast(cells, pa.int64())
+        whole = try_cast(cells, pa.int64())
         if whole is not None and not whole.null_count:
             return _numbered(chunk, column, whole.to_numpy())
+    if pa.types.is_string(cells.type) and not cells.null_count:
+        for clock, zone in ((Clock.LOCAL, None), (Clock.ZONED, "UTC")):
+            if (moments := try_cast(cells, pa.timestamp("ns", zone))) is not None:
+                return Order(clock, moments.cast(pa.int64()).to_numpy())
     if (values := plain_numbers(chunk, column)) is not None and np.isfinite(values).all():
         return _numbered(chunk, column, values)
     found = coded(chunk, column)
@@ -70,31 +74,19 @@ def order(chunk: Chunk, column: int) -> Order:
         raise chunk.fault(found.first_row(""), column, "it is blank. Give its step or its time.")
     if re.fullmatch(r"[+-]?[\d,]+(?:\.\d+)?", found.labels[0]):
         return _numbered(chunk, column, numbers(chunk, column))
-    texts = pa.array(found.labels, pa.string())
-    for clock, zone in ((Clock.LOCAL, None), (Clock.ZONED, "UTC")):
-        if (moments := _cast(texts, pa.timestamp("ns", zone))) is not None:
-            return Order(clock, moments.cast(pa.int64()).to_numpy()[found.codes])
 
     def fault(code: int, problem: str) -> InputError:
         text = found.labels[code]
         return chunk.fault(found.first_row(text), column, f"{shown(text)} {problem}")
 
-    clock, times = _written(texts, _date_orders(chunk, column), fault)
+    clock, times = _written(pa.array(found.labels, pa.string()), _date_orders(chunk, column), fault)
     return Order(clock, *(values[found.codes] for values in times))
-
-
-def _cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
-    try:
-        cells[:1].cast(kind)  # A cast that fails on every cell is slow.
-        return cells.cast(kind)
-    except pa.ArrowException:
-        return None
 
 
 def _stored(chunk: Chunk, column: int, cells: pa.Array) -> Order:
     zone = getattr(cells.type, "tz", None)
     for kind in (pa.timestamp("ns", zone), pa.duration("ns"), pa.time64("ns")):
-        if (moments := _cast(cells, kind)) is not None:
+        if (moments := try_cast(cells, kind)) is not None:
             return Order(Clock.ZONED if zone else Clock.LOCAL, moments.cast(pa.int64()).to_numpy())
     raise chunk.fault(0, column, "its times do not all lie between 1678 and 2261. Correct them.")
 
@@ -145,7 +137,8 @@ def _written(
                     "is neither a step number nor a time that can be read. Write times as "
                     "2024-01-31 14:05:00, with or without an offset such as +01:00.",
                 ) from None
-        return np.array(values, dtype=np.int64).take(codes)
+        parsed: Ints = np.array(values, dtype=np.int64)[codes]
+        return parsed
 
     days = [each(["day", "year"], _day, which) for which in date_orders]
     seconds = each(["clock", "half"], _seconds) - each(["zone"], _offset)
