@@ -70,13 +70,15 @@ class _Caller(http.client.HTTPConnection):
 
 
 def _log(seed: int) -> list[dict[str, Any]]:
-    rng = random.Random(seed)
+    """Neighbouring seeds differ only by a rotation of the actions, so the policies stay tied."""
+    draw, turn = divmod(seed, len(ACTIONS))
+    rng = random.Random(draw)
     return [
         {
             "episode": episode,
             "step": step,
             "state": rng.choice(STATES),
-            "action": rng.choice(ACTIONS),
+            "action": rng.choice(ACTIONS[turn:] + ACTIONS[:turn]),
             "reward": round(rng.random(), 3),
         }
         for episode in range(EPISODES)
@@ -128,7 +130,7 @@ def _work(
 
 def _load(port: int, experiment: str, kind: str, total: int) -> tuple[float, float]:
     """Rows a second from all the clients at once, and the 95th percentile of a lease's time."""
-    bodies = [_body(seed, kind) for seed in range(32)]
+    bodies = [_body(seed, kind) for seed in range(30)]
     began = time.perf_counter()
     with ThreadPoolExecutor(CLIENTS) as pool:
         runs = [
@@ -142,7 +144,7 @@ def _load(port: int, experiment: str, kind: str, total: int) -> tuple[float, flo
 
 def _alone(port: int, experiment: str, times: int) -> float:
     """The median time of a submission when there are no others."""
-    bodies = [_body(seed, "application/json") for seed in range(32)]
+    bodies = [_body(seed, "application/json") for seed in range(30)]
     seconds = _work(port, experiment, "alone", bodies, "application/json", times)
     return statistics.median(submit for _, submit in seconds)
 
