@@ -90,7 +90,8 @@ alone. The last column is the lesser of DR's and PDIS's errors over the default'
 {table(["Platform", *columns, "Ratio"], errors)}
 
 In the same runs, the share of importance-sampling estimates that were usable, and how often the 95%
-intervals of those held the true difference:
+intervals of those held the true difference. A run's candidates share the reference's error, so
+these shares are good only to several points.
 
 {table(["Platform", "Usable", *columns[len(DIRECT) :]], intervals)}"""
 

@@ -310,8 +310,8 @@ def measure(quick: bool) -> str:
     return f"""## False alarms and caught faults
 
 Each run is a call of `evaluate`, with the cross-checks, on fresh logs that have no fault. On the
-platforms, the episodes are split between a uniform and a reference log. In all, {overall:.1%} of runs raise
-any of the five alarms.
+platforms, the episodes are split between a uniform and a reference log. In all,
+{overall:.1%} of runs raise any of the five alarms.
 
 {table(["Logs", "Episodes", "Runs", "Any alarm", "Which"], rows)}
 

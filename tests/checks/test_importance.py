@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.alarms import shop
 from perp_ope.errors import InputError
 from perp_ope.estimate.candidates import Candidates
 from perp_ope.estimate.importance import importance
@@ -280,3 +281,16 @@ def test_a_long_horizon_overflows_nothing():
         for found in weigh(sample_of(shape, log), always(shape, 0, 1)).values():
             assert np.isfinite(found.estimate.covariance).all()
             assert not found.usable.any()
+
+
+def test_the_guard_covers_a_rare_long_episode_whose_weights_die_out():
+    known, rng = shop("subscriber"), np.random.default_rng(0)
+    shape = known.simulator.shape
+    policies = always(shape, known.space.actions.index("trial"))
+    truth, held = known.simulator.values(policies), 0
+    for _ in range(30):
+        sample = sample_of(shape, known.simulator.episodes(known.uniform, 10_000, rng))
+        found = weigh(sample, policies, ["pdis"])["pdis"]
+        variance = found.estimate.covariance.sum() + found.estimate.value_guard[0]
+        held += abs(values(found) - truth)[0] < 1.96 * np.sqrt(variance)
+    assert held >= 28

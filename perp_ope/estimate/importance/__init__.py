@@ -32,6 +32,9 @@ from perp_ope.mdp.episodes import EpisodeSource, Sample
 from perp_ope.mdp.policies import Policies
 from perp_ope.mdp.returns import ReturnBounds
 
+_NONE_SEEN = 3 / 1.96
+"""Where no such episode came, as many as 3 could be due at 95%. A standard error covers 1.96."""
+
 
 @dataclass(frozen=True, eq=False)
 class Weighted:
@@ -141,9 +144,11 @@ def _estimate(
     """Add the guard, and the widening for traffic that the logging policy never sends.
 
     The guard is one pseudo-episode, which has at each step the largest weight seen so far, and
-    the most surprising reward.
+    the most surprising reward. Where no episode with weight is left, it outlasts them by a step,
+    and so gains one more ratio, of the size of the first step's.
     """
     heaviest = np.maximum.accumulate(totals.largest * weights.observation.weight[:, None])
+    heaviest *= np.where(totals.running > 0, 1.0, _NONE_SEEN * np.maximum(totals.largest[0], 1.0))
     jump = -np.diff(bounds.span) @ heaviest
     room = np.maximum(bounds.high, 0.0) - np.minimum(bounds.low, 0.0)
     unknown = room[:-1] @ totals.lost
