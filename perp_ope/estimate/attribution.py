@@ -51,7 +51,7 @@ class Attribution:
         self._spread: Floats | None = None
 
     def add(self, traffic: Traffic, jump: Floats | None) -> None:
-        """Take one step, and the guard's pseudo-outcomes if its layer is done."""
+        """Take one step, and use up the guard's pseudo-outcomes if its layer is done."""
         run, step = self._run, traffic.step
         layer, rows = run.model.layers[step], run.fit.evidence[step].rows.copy()
         rows[layer.listed :] = 0.0
@@ -70,7 +70,7 @@ class Attribution:
         if jump is None:
             return
         variance = np.square(spread, out=spread)
-        variance += np.square(self._relative(jump))
+        variance += np.square(self._relative(jump), out=jump)
         self.cell_variance += variance.sum(axis=0)
         self.thin_variance += (rows[: layer.listed] < THIN) @ variance
         for cell, column in _largest(variance, _NOTABLE * self.cell_variance):

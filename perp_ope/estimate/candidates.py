@@ -56,6 +56,11 @@ class Candidates:
         )
         return cls(resolved, np.pad(unseen, column, constant_values=NO_RULE), borrowed)
 
+    def select(self, columns: list[int]) -> "Candidates":
+        """Some of the columns, the last of which is the reference."""
+        borrowed = None if self.borrowed is None else self.borrowed.take(columns, axis=2)
+        return Candidates(self.policies.select(columns), self.unseen[:, :, columns], borrowed)
+
     @cached_property
     def first_difference(self) -> Ints:
         """[P + 1, P + 1]: the first step at which two columns differ in any state, or else H."""

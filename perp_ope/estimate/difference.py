@@ -8,7 +8,7 @@ variance needs. Arrays have P + 1 columns: the policies, then the reference. Ste
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -30,6 +30,9 @@ from perp_ope.mdp.passes import (
 
 Method = Literal["difference", "paper", "model"]
 
+_BLOCK = 2_500_000
+_NARROWEST = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -41,6 +44,8 @@ class Run:
     fit: Fit
     observation: Observation | None
     """The weights behind ŵ where it is counted in a log. None where it comes from the model."""
+    value: Floats
+    """V̂: [H + 1, S, P + 1]."""
 
     @classmethod
     def of(
@@ -62,17 +67,24 @@ class Run:
         never_played = sample.reference is None and candidates.borrowed is None
         counted = method != "model" and not never_played
         observation = Observation.of(sample.baseline) if counted else None
-        return cls(method, sample, candidates, fitted, observation)
+        value = state_values(fitted.model, candidates.policies)
+        return cls(method, sample, candidates, fitted, observation, value)
 
     @property
     def model(self) -> Model:
         """The fitted model."""
         return self.fit.model
 
-    @cached_property
-    def value(self) -> Floats:
-        """V̂: [H + 1, S, P + 1]."""
-        return state_values(self.model, self.candidates.policies)
+    def blocks(self, rows: int) -> list[list[int]]:
+        """Groups of columns, each ending in the reference, whose tables of `rows` fit the cache."""
+        policies = len(self.candidates.policies) - 1
+        groups = -(-policies // max(_BLOCK // rows, _NARROWEST))
+        return [[*group.tolist(), -1] for group in np.array_split(np.arange(policies), groups)]
+
+    def select(self, columns: list[int]) -> "Run":
+        """For some of the columns, the last of which is the reference."""
+        value = self.value.take(columns, axis=2)
+        return replace(self, candidates=self.candidates.select(columns), value=value)
 
     @cached_property
     def visits(self) -> Floats:

@@ -1,5 +1,6 @@
 """One run of a model-based estimator, from the passes to its uncertainty."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from perp_ope.estimate.difference import Run
 from perp_ope.estimate.estimate import Estimate
 from perp_ope.estimate.guard import Guard
 from perp_ope.estimate.influence import Influence
-from perp_ope.estimate.support import Support, blind_cells, support
+from perp_ope.estimate.support import Support, support
 from perp_ope.estimate.variance import covariance
 from perp_ope.mdp.returns import ReturnBounds
 
@@ -26,12 +27,13 @@ def analyse(run: Run, bounds: ReturnBounds) -> Analysis:
     """Estimate every difference and the reference's value."""
     guard, attribution = Guard(run, bounds), Attribution(run)
     mass = np.empty_like(run.value[:-1])
-    meets_blind = False
-    for traffic in run.traffic():
-        mass[traffic.step] = traffic.mass
-        attribution.add(traffic, guard.add(traffic))
-        meets_blind = meets_blind or bool(traffic.flow[blind_cells(run, traffic.step)].any())
-    lacking = support(run, bounds, needed=meets_blind)
+    with ThreadPoolExecutor(1) as pool:
+        widening = pool.submit(support, run, bounds)
+        for traffic in run.traffic():
+            mass[traffic.step] = traffic.mass
+            attribution.add(traffic, guard.add(traffic))
+            del traffic  # So that two steps' tables are never held at once.
+    lacking = widening.result()
     squares = covariance(Influence(run, mass, attribution.parts))
     gaps, values = guard.variances()
     estimate = Estimate(

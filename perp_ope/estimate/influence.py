@@ -56,6 +56,11 @@ class Influence:
     parts: Floats
     """[H, P + 1]: each step's part of each D̂."""
 
+    def select(self, columns: list[int]) -> "Influence":
+        """On some of the columns, the last of which is the reference."""
+        mass = self.mass.take(columns, axis=2)
+        return Influence(self.run.select(columns), mass, self.parts[:, columns])
+
     def log(self, reference: bool) -> Counts:
         """The counts of one log."""
         return self.run.sample.baseline if reference else self.run.sample.logging

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from perp_ope.estimate.difference import Run
 from perp_ope.mdp.arrays import Flags, Floats, Ints
@@ -38,7 +37,7 @@ class Support:
     """Each column's busiest cells with no data."""
 
 
-def blind_cells(run: Run, step: int) -> Flags:
+def _blind_cells(run: Run, step: int) -> Flags:
     """The cells whose outcome was filled in: wholly, or only as to the next state."""
     layer = run.model.layers[step]
     blind: Flags = layer.action == OTHER
@@ -47,18 +46,28 @@ def blind_cells(run: Run, step: int) -> Flags:
     return blind
 
 
-def support(run: Run, bounds: ReturnBounds, *, needed: bool) -> Support:
+def support(run: Run, bounds: ReturnBounds) -> Support:
     """Follow each policy up to the first blind cell, and put the best and worst return there.
 
     The estimate is linear in the Q̂ of those first cells, so this is exact, and an episode that
-    would meet several counts once. Without `needed`, no traffic is known to meet any.
+    would meet several counts once.
     """
+    model = _absorbing(run)
+    blocks = run.blocks(max(len(layer.state) for layer in model.layers))
+    parts = [_follow(run.select(columns), model, bounds) for columns in blocks]
+    kept = [(part, column) for part in parts for column in range(len(part.gaps) - 1)]
+    kept.append((parts[0], -1))
+    chance, below, above = np.array([(p.chance[c], p.below[c], p.above[c]) for p, c in kept]).T
+    return Support(chance, below, above, [part.gaps[column] for part, column in kept])
+
+
+def _follow(run: Run, absorbing: Model, bounds: ReturnBounds) -> Support:
     width = len(run.candidates.policies)
     chance, below, above = np.zeros((3, width))
     gaps: list[list[Gap]] = [[] for _ in range(width)]
-    for step, _, flow in run.traffic(_absorbing(run)) if needed else ():
+    for step, _, flow in run.traffic(absorbing):
         layer = run.model.layers[step]
-        cells = np.flatnonzero(blind_cells(run, step))
+        cells = np.flatnonzero(_blind_cells(run, step))
         cells = cells[(np.abs(flow[cells]) > _NEGLIGIBLE).any(axis=1)]
         if not len(cells):
             continue
@@ -95,7 +104,9 @@ def _absorbing(run: Run) -> Model:
         if run.fit.stationary and layers:
             layers.append(layers[0])
             continue
-        transition = csr_array(layer.transition * ~blind_cells(run, step)[:, None])
+        transition = layer.transition.copy()
+        transition.data *= np.repeat(~_blind_cells(run, step), np.diff(transition.indptr))
+        transition.eliminate_zeros()
         layers.append(replace(layer, transition=transition, spread=None))
     return replace(run.model, layers=tuple(layers))
 

@@ -1,6 +1,7 @@
 """The covariance of the estimates, from the rows' influence."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain
@@ -18,7 +19,8 @@ from perp_ope.mdp.episodes import Episodes
 _TABLE_KEPT = 40_000_000
 """A table of influences with more figures than this is remade in blocks for each batch."""
 _ROUNDING = 1e-14
-_BLOCK = 4_000_000
+_TABLE_REMADE = 2_500_000
+_THREADS = 2
 _DIRECT_LOOKUP = 30_000_000
 
 
@@ -150,25 +152,42 @@ def _sum_rows(table: Floats, index: Ints, weight: Floats, offsets: Ints) -> Floa
 
 @dataclass(frozen=True, eq=False)
 class _ByEpisode:
-    """Each episode's influence, from tables that are too large to keep all at once."""
+    """Each episode's influence, from a table that is too large to keep.
+
+    It is remade for each batch, in blocks of policies and steps that fit the processor's cache.
+    """
 
     influence: Influence
     logs: list[bool]
-    blocks: list[range]
+    sizes: Ints
+    """The table's rows up to and including each step."""
 
     @classmethod
     def of(cls, influence: Influence, logs: list[bool]) -> "_ByEpisode | _Table":
         horizon, width = influence.parts.shape
         entries = sum(np.bincount(influence.log(log).step, minlength=horizon) for log in logs)
         cells = [len(logs) * len(layer.state) for layer in influence.run.model.layers]
-        size = np.cumsum(entries + np.array(cells)) * width
-        if size[-1] <= _TABLE_KEPT:
+        sizes = np.cumsum(entries + np.array(cells))
+        if sizes[-1] * width <= _TABLE_KEPT:
             return _Table.of(influence, logs, range(horizon))
-        edges = [0, *(np.flatnonzero(np.diff(size // _BLOCK)) + 1), horizon]
-        return cls(influence, logs, list(map(range, edges[:-1], edges[1:])))
+        return cls(influence, logs, sizes)
 
     def __call__(self, batch: Episodes) -> Floats:
-        summed = np.zeros((len(batch), self.influence.parts.shape[1]))
-        for steps in self.blocks:
-            summed += _Table.of(self.influence, self.logs, steps)(batch)
+        width = self.influence.parts.shape[1]
+        summed = np.zeros((len(batch), width))
+        whole = self.sizes[-1:] if self.influence.run.fit.stationary else self.sizes
+        blocks = self.influence.run.blocks(int(np.diff(whole, prepend=0).max()))
+        with ThreadPoolExecutor(_THREADS) as pool:
+            parts = pool.map(partial(self._block, batch), blocks)
+            for columns, part in zip(blocks, parts, strict=True):
+                summed[:, columns] = part
+        return summed
+
+    def _block(self, batch: Episodes, columns: list[int]) -> Floats:
+        influence, width = self.influence.select(columns), len(columns)
+        ends = np.flatnonzero(np.diff(self.sizes * width // _TABLE_REMADE)) + 1
+        edges = [0, *ends, len(self.sizes)]
+        summed = np.zeros((len(batch), width))
+        for steps in map(range, edges[:-1], edges[1:]):
+            summed += _Table.of(influence, self.logs, steps)(batch)
         return summed

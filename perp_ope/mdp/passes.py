@@ -101,6 +101,7 @@ def forward(
         flow = route(layer, step, policies.at(step, layer), mass, departure)
         yield Traffic(step, mass, flow)
         mass = layer.advance(flow)
+        del flow
 
 
 def route(

@@ -38,7 +38,7 @@ class Policies:
 
     def select(self, policies: Ints | list[int]) -> "Policies":
         """Some of the policies."""
-        return Policies(self.choice[:, :, policies], self.mixtures)
+        return Policies(self.choice.take(policies, axis=2), self.mixtures)
 
     def dense(self, policy: int) -> Floats:
         """One policy's probabilities: [H, S, A]."""

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from perp_ope.estimate import units, variance
+from perp_ope.estimate import difference, units, variance
 from perp_ope.mdp.counts import Counts
 from perp_ope.mdp.episodes import InMemory, Sample
 from tests.estimate.variants import VARIANTS, Variant, World
@@ -95,7 +95,13 @@ def test_one_log_as_rows_and_one_as_counts():
 
 
 @pytest.mark.parametrize(
-    "variant", [Variant(clustered=True), Variant(stationary=True, named=False)], ids=str
+    "variant",
+    [
+        Variant(clustered=True),
+        Variant(stationary=True, named=False),
+        Variant(method="model", holes=True),
+    ],
+    ids=str,
 )
 def test_batches_and_blocks_change_nothing(variant, monkeypatch):
     world = World(variant)
@@ -104,9 +110,12 @@ def test_batches_and_blocks_change_nothing(variant, monkeypatch):
     (batch,) = sample.source.batches
     monkeypatch.setattr(units, "_FIGURES_AT_ONCE", 5 * 13)
     monkeypatch.setattr(variance, "_TABLE_KEPT", 0)
-    monkeypatch.setattr(variance, "_BLOCK", 50)
+    monkeypatch.setattr(variance, "_TABLE_REMADE", 50)
+    monkeypatch.setattr(difference, "_BLOCK", 0)
+    monkeypatch.setattr(difference, "_NARROWEST", 2)
     monkeypatch.setattr(variance, "_DIRECT_LOOKUP", 0)
     pieces = InMemory([batch.part(0, 3), batch.part(3, 204), batch.part(204, 400)])
     split = world.estimate(replace(sample, source=pieces))
     np.testing.assert_allclose(split.covariance, whole.covariance, atol=1e-14)
+    np.testing.assert_allclose([split.below, split.above], [whole.below, whole.above], atol=1e-14)
     assert split.freedom == pytest.approx(39 if variant.clustered else 199)
