@@ -30,7 +30,7 @@ from perp_ope.mdp.passes import (
 
 Method = Literal["difference", "paper", "model"]
 
-_BLOCK = 2_500_000
+_BLOCK = 3_000_000
 _NARROWEST = 5
 
 

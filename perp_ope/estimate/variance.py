@@ -110,14 +110,12 @@ class _Table:
     def __call__(self, batch: Episodes) -> Floats:
         """Each episode's influence through these steps: [episodes, P + 1]."""
         offsets = batch.offsets
-        step = 2 * batch.step.astype(np.int32) + np.repeat(batch.reference, batch.lengths)
-        keep: Flags | slice = slice(None)
+        keep: Ints | slice = slice(None)
         if 2 * len(self.steps) < self.shape.horizon:
-            keep = (batch.step >= self.steps.start) & (batch.step < self.steps.stop)
-            offsets = _offsets(keep, offsets)
-        keys = self.shape.key(
-            step[keep], batch.state[keep], batch.action[keep], batch.next_state[keep]
-        )
+            keep = np.flatnonzero((batch.step >= self.steps.start) & (batch.step < self.steps.stop))
+            offsets = np.searchsorted(keep, offsets)
+        step = 2 * batch.step[keep].astype(np.int32) + np.repeat(batch.reference, np.diff(offsets))
+        keys = self.shape.key(step, batch.state[keep], batch.action[keep], batch.next_state[keep])
         entry = np.searchsorted(self.keys, keys) if self.places is None else self.places[keys]
         summed = _sum_rows(self.terms.fixed, entry, np.ones(len(entry)), offsets)
         reward = batch.reward[keep]
