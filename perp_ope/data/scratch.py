@@ -11,6 +11,8 @@ from itertools import chain, count, islice
 from pathlib import Path
 from typing import Generic, Self, TypeVar
 
+from perp_ope.data.packing import Packer
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -50,7 +52,7 @@ class Kept(Generic[T]):
         else:
             self._path = scratch.new_path()
             with self._path.open("wb") as file:
-                pickle.dump(value, file, protocol=5)
+                Packer(file, protocol=5).dump(value)
 
     def get(self) -> T:
         """The value."""

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import perp_ope
 from perp_ope.data.logs import ReadOptions, read_logs
 from perp_ope.data.progress import Progress
+from perp_ope.data.scratch import Kept, Scratch
 from tests.data.samples import HEADER, codes, counted, expected, random_rows, read, spelt
 
 ROWS = random_rows(1, episodes=200)
@@ -107,6 +109,28 @@ def test_clusters_span_batches_and_both_logs(request, columns):
     request.getfixturevalue("small_blocks")
     assert errors() == pytest.approx(whole, rel=1e-9)
     assert read(*logs, cluster="user", **columns).sample.source.map(runs) == [17]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.array([-2, 253], np.int32),
+        np.array([-2, 254], np.int32),
+        np.array([-128, 127], np.int8),
+        np.array([2**62, 2**62 + 70_000]),
+        np.array([-(2**63), 2**63 - 1]),
+        np.array([-3.0, 1.0]),
+        np.array([0.1, 1.0]),
+        np.array([np.nan, 1.0]),
+        np.array(["a", "a", "b", "a"]),
+    ],
+)
+def test_spilling_loses_nothing(values):
+    with Scratch() as scratch:
+        array, column = Kept((values, pa.array(values)), 1, scratch).take()
+    np.testing.assert_array_equal(array, values, strict=True)
+    np.testing.assert_array_equal(column.to_numpy(zero_copy_only=False), values)
+    assert column.type == pa.array(values).type
 
 
 def test_progress_goes_to_standard_error(monkeypatch, capsys):
