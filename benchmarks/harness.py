@@ -25,7 +25,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def publish(name: str, measure: Callable[[bool], str]) -> None:
-    """Run `measure(quick)` and print its Markdown. A full run also rewrites its part of the page."""
+    """Run `measure(quick)` and print its Markdown. A full run also rewrites its section."""
     parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}")
     parser.add_argument("--quick", action="store_true", help="a small run that only prints")
     quick = parser.parse_args().quick

@@ -37,10 +37,12 @@ def test_the_wheel_holds_everything_and_runs_the_demo(tmp_path):
         "import sys, perp_ope.cli; print(perp_ope.__file__); sys.argv[1:] = ['demo']; "
         "perp_ope.cli.main()",
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site"), "COLUMNS": "100"},
     )
     assert printed.startswith(str(tmp_path / "site"))
     assert "A/B/n" in printed
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    assert shown in printed
 
 
 @pytest.mark.parametrize(

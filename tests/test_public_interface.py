@@ -27,9 +27,10 @@ def parameters(name, function):
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         where = "" if parameter.kind == parameter.KEYWORD_ONLY else f"{place}: "
         plain = isinstance(parameter.default, str | int | float | None)
-        default = "" if parameter.default is parameter.empty else "=..."
+        default = f"={parameter.default!r}" if plain else "=..."
         if parameter.name not in ("self", "cls"):
-            yield f"python {name}({where}{parameter.name}{f'={parameter.default!r}' if plain else default})"
+            optional = parameter.default is not parameter.empty
+            yield f"python {name}({where}{parameter.name}{default * optional})"
 
 
 def classes_in(hint):

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 
 import perp_ope
 from tests.data.samples import HEADER, random_rows, refusal
+from tests.programs import missing
 
 pytestmark = pytest.mark.slow
 POLICIES = [{"policy": f"always {action}", "action": action} for action in ("0", "5")]
@@ -18,9 +20,12 @@ POLICIES = [{"policy": f"always {action}", "action": action} for action in ("0",
 
 @pytest.fixture(scope="module")
 def spark():
-    pyspark = pytest.importorskip("pyspark", reason="the spark extra is not installed")
+    if find_spec("pyspark") is None:
+        missing("the spark extra is not installed")
+    import pyspark.sql
+
     if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
-        pytest.skip("Spark needs Java")
+        missing("Spark needs Java")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYSPARK_PYTHON", sys.executable)
         patch.setenv("SPARK_HOME", pyspark.__path__[0])

@@ -16,13 +16,14 @@ from benchmarks.screenshot import CHROMIUM, EXAMPLE
 from perp_ope.cli import app
 from perp_ope.report import heat, reproduce
 from perp_ope.report.text import plain
+from tests.programs import missing
 from tests.report.results import AWKWARD, awkward, bandit, crowded, example
 
 
 @pytest.fixture(scope="module")
 def page():
     if CHROMIUM is None:
-        pytest.skip("no Chromium")
+        missing("Chromium is not installed")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=CHROMIUM).new_page()
 

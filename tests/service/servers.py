@@ -13,20 +13,13 @@ import time
 from pathlib import Path
 
 import httpx
-import pytest
 
 from benchmarks.service import free_port
+from tests.programs import missing
 
 # Each server is a process of its own, forked from one that has done the slow imports.
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(["perp_service.app", "perp_service.server", __name__])
-
-
-def missing(reason):
-    """Skip a test for want of a program, except where all are required."""
-    if os.environ.get("PERP_OPE_REQUIRE_SERVICES") == "1":
-        pytest.fail(f"{reason}, and PERP_OPE_REQUIRE_SERVICES=1")
-    pytest.skip(reason)
 
 
 def eventually(condition, seconds=60):

@@ -11,8 +11,9 @@ import perp_ope
 from benchmarks.harness import MODELS
 from examples.rentals_platform import Platform
 from perp_service import Client
+from tests.programs import missing
 from tests.service.platforms import POLICIES, SMALL, Run, as_csv, play
-from tests.service.servers import Server, missing
+from tests.service.servers import Server
 
 pytestmark = pytest.mark.slow
 

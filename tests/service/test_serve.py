@@ -17,8 +17,8 @@ from benchmarks.harness import ROOT, TRUTH
 from benchmarks.service import serving
 from perp_ope import InputError
 from perp_service.settings import Settings
+from tests.programs import missing
 from tests.service.platforms import SMALL, as_csv, play
-from tests.service.servers import missing
 
 BIN = Path(sys.executable).parent
 SERVICE, OPERATING = (
@@ -26,8 +26,8 @@ SERVICE, OPERATING = (
 )
 
 
-def blocks(kind):
-    return re.findall(rf"^```{kind}\n(.*?)^```$", SERVICE, re.DOTALL | re.MULTILINE)
+def blocks(kind, page=SERVICE):
+    return re.findall(rf"^```{kind}\n(.*?)^```$", page, re.DOTALL | re.MULTILINE)
 
 
 def run(*command, **options):
@@ -60,14 +60,22 @@ def test_a_separate_worker_finishes_rentals_on_two_server_processes(tmp_path):
     assert list((tmp_path / "perp-ope-data" / "scratch").iterdir()) == []
 
 
-@pytest.mark.slow
-def test_the_walk_through_prints_what_the_page_shows(server):
+def with_curl(script, server):
     if not (shutil.which("curl") and shutil.which("jq")):
         missing("curl or jq is not installed")
     environment = os.environ | {"URL": server.url, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    script = "".join(blocks("sh")) + 'rm -r "$WORK"'
-    printed = run("bash", "-euo", "pipefail", "-c", script, cwd=ROOT, env=environment)
-    assert printed in blocks("text")
+    return run("bash", "-euo", "pipefail", "-c", script, cwd=ROOT, env=environment)
+
+
+@pytest.mark.slow
+def test_the_walk_through_prints_what_the_page_shows(server):
+    assert with_curl("".join(blocks("sh")) + 'rm -r "$WORK"', server) in blocks("text")
+
+
+@pytest.mark.slow
+def test_the_readmes_example(server):
+    (script,) = [b for b in blocks("sh", (ROOT / "README.md").read_text()) if "curl" in b]
+    assert with_curl(script, server) == "surge_and_clear\n"
 
 
 @pytest.mark.slow
