@@ -110,7 +110,7 @@ class LocalEngine:
             return
         import duckdb
 
-        first = next(batches)
+        first, missing = next(batches), self._rows
         key = [f'"{name}"' for name in grouping.sort_key(first.column_names)]
         query = f"FROM log ORDER BY {', '.join(key)}".replace('"unit"', grouping.UNIT_SQL)
         settings: dict[str, str | bool | int | float | list[str]] = {
@@ -124,12 +124,17 @@ class LocalEngine:
             with duckdb.connect(config=settings) as database:
                 database.execute("SET enable_progress_bar = false")
                 stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], batches))
-                yield from database.register("log", stream).sql(query).to_arrow_reader(100_000)
+                for batch in database.register("log", stream).sql(query).to_arrow_reader(100_000):
+                    missing -= len(batch)
+                    yield batch
         except (duckdb.OutOfMemoryException, duckdb.IOException) as error:
             raise InputError(
                 f"The rows could not be sorted: {str(error).splitlines()[0]} Raise "
                 "--memory-limit, or point TMPDIR at a disk with more room."
             ) from None
+        if missing:
+            # The stream can be read only once, and a query plan that reads it twice finds no rows.
+            raise RuntimeError(f"DuckDB {duckdb.__version__} lost {missing:,} rows in a sort.")
 
 
 @dataclass(frozen=True)
