@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
-BENCHMARKS := coverage accuracy alarms sepsis adaptive paper_mode speed scale service
+BENCHMARKS := coverage accuracy alarms sepsis adaptive adaptive_errors adaptive_uses paper_mode \
+	speed scale service
 
 .PHONY: demo test lint bench bench-quick clean
 
@@ -19,6 +20,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 
 bench: $(VENV)/.test
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+	$(BIN)/python -m benchmarks.screenshot
 
 bench-quick: $(VENV)/.test
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name --quick; done
