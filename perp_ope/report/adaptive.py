@@ -44,7 +44,7 @@ def render_rehearsal(rehearsal: "Rehearsal") -> str:
     runs = rehearsal.runs
     regrets = {run.best: run.regret for run in runs}
     picks = Counter(run.best for run in runs).most_common()
-    costs = {
+    costs: dict[str, Sequence[float]] = {
         "Episodes": [run.episodes for run in runs],
         "Rounds": [run.rounds for run in runs],
         "Reward given up": [run.reward_given_up for run in runs],

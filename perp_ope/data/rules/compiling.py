@@ -55,8 +55,9 @@ def compile_rules(
 
     actions, action = _actions(rules, space)
     choices, mixtures = _mixtures(rules, action, len(actions), limits)
-    narrow = np.int16 if len(mixtures) < 2**15 else np.int32
-    table = Policies(np.append(choices, NO_RULE).astype(narrow)[first], mixtures)
+    codes = np.append(choices, NO_RULE)
+    narrow = codes.astype(np.int16) if len(mixtures) < 2**15 else codes.astype(np.int32)
+    table = Policies(narrow[first], mixtures)
     if index is not None:
         table = table.falling_back_to(index)
         lacking = table.choice[:, :states, index] == NO_RULE
