@@ -142,11 +142,27 @@ def _load(port: int, experiment: str, kind: str, total: int) -> tuple[float, flo
     return rate, statistics.quantiles(leases, n=20)[-1]
 
 
-def _alone(port: int, experiment: str, times: int) -> float:
-    """The median time of a submission when there are no others."""
-    bodies = [_body(seed, "application/json") for seed in range(30)]
-    seconds = _work(port, experiment, "alone", bodies, "application/json", times)
-    return statistics.median(submit for _, submit in seconds)
+def _alone(places: list[tuple[int, str]], times: int) -> list[float]:
+    """The median time of a lone submission to each experiment. They take turns, against drift."""
+    bodies = [_body(seed, "application/json") for seed in range(10)]
+    turns = [
+        [_work(*place, "alone", bodies, "application/json", 10) for place in places]
+        for _ in range(times // 10)
+    ]
+    return [
+        statistics.median(submit for turn in own for _, submit in turn)
+        for own in zip(*turns, strict=True)
+    ]
+
+
+@contextmanager
+def _started(workers: int) -> Iterator[tuple[int, Client]]:
+    with (
+        TemporaryDirectory() as folder,
+        serving(Path(folder), f"--workers={workers}") as (port, _),
+        Client(f"http://127.0.0.1:{port}") as client,
+    ):
+        yield port, client
 
 
 def _upload(size: int) -> tuple[float, float]:
@@ -170,33 +186,33 @@ def _upload(size: int) -> tuple[float, float]:
 
 def measure(quick: bool) -> str:
     history, probes, size = (64, 10, 10**7) if quick else (10_000, 100, 10**9)
-    rows: list[tuple[str, str]] = []
-    with (
-        TemporaryDirectory() as folder,
-        serving(Path(folder)) as (port, _),
-        Client(f"http://127.0.0.1:{port}") as client,
-    ):
-        experiment = _experiment(client, 50_000)
-        first = _alone(port, experiment, probes)
-        as_json = _load(port, experiment, "application/json", history)
-        last = _alone(port, experiment, probes)
-        assert client.experiment(experiment)["episodes"] == (history + 2 * probes) * EPISODES
-        as_csv = _load(port, _experiment(client, 50_000), "text/csv", max(history // 10, CLIENTS))
-    for form, (rate, lease) in {"JSON": as_json, "CSV": as_csv}.items():
-        rows.append((f"Rows taken in, as {form}", f"{rate:,.0f} a second"))
-        rows.append((f"A lease under that load ({form}), 95th percentile", f"{lease * 1e3:.0f} ms"))
+    short, forms = max(history // 10, CLIENTS), {"JSON": "application/json", "CSV": "text/csv"}
+    loads = {}
+    with _started(1) as (port, client):
+        for form, kind in forms.items():
+            loads[f"{form}, one process"] = _load(port, _experiment(client, 50_000), kind, short)
+    with _started(2) as (port, client):
+        old = _experiment(client, 50_000)
+        loads["JSON, `--workers 2`"] = _load(port, old, forms["JSON"], history)
+        assert client.experiment(old)["episodes"] == history * EPISODES
+        loads["CSV, `--workers 2`"] = _load(port, _experiment(client, 50_000), forms["CSV"], short)
+        with _started(2) as (new_port, new_client):
+            first, last = _alone([(new_port, _experiment(new_client, 50_000)), (port, old)], probes)
+    rates = [(name, f"{rate:,.0f}", f"{s * 1e3:.0f} ms") for name, (rate, s) in loads.items()]
     seconds, peak = _upload(size)
-    rows += [
-        ("One submission alone, at the start (median)", f"{first * 1e3:.1f} ms"),
+    rows = [
+        ("One submission alone, on a new server (median)", f"{first * 1e3:.1f} ms"),
         (f"One submission alone, after {history:,} others", f"{last * 1e3:.1f} ms"),
         (f"Storing a {size / 1e9:g} GB upload", f"{seconds:.1f} s"),
         ("The server's peak memory during it", f"{peak:.0f} MB"),
     ]
     return (
-        f"## The service\n\nOne server process on SQLite, with every commit synced to disk. "
+        f"## The service\n\nOn SQLite, with every commit synced to disk. "
         f"{CLIENTS} clients on the same machine each lease and submit {ROWS:,} rows without a "
         f"pause ({len(STATES)} states, {len(ACTIONS)} actions, {HORIZON} steps). A round closes "
         "every 500 submissions, and the time spent planning the next is included.\n\n"
+        + table(["Load", "Rows a second", "A lease, 95th percentile"], rates)
+        + "\n\n"
         + table(["Measure", "Result"], rows)
     )
 

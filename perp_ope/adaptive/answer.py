@@ -41,7 +41,7 @@ class Answer:
         memories = [part.memory for part in parts if part.memory is not None]
         return cls(
             Counts.merge([part.counts for part in parts]),
-            reduce(add, memories) if memories else None,
+            Memory.sum_of(memories) if memories else None,
             all(part.from_rows for part in parts),
             tuple({n.code: n for part in reversed(parts) for n in part.notices}.values()),
         )

@@ -1,5 +1,6 @@
 """The `perp-ope` command. Its modules import the library only when a command runs."""
 
+import os
 from typing import Annotated
 
 import typer
@@ -48,5 +49,7 @@ def _perp_ope(
 
 def main() -> None:
     """Run the command line."""
+    # The work is already shared among threads, and OpenBLAS's own would spin against them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     output.tolerate_any_text()
     app(prog_name="perp-ope")

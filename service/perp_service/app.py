@@ -37,7 +37,7 @@ def create_app() -> FastAPI:
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         # A transaction gives up the interpreter lock at every statement. With the usual 5 ms
         # before it gets it back from a thread that computes, all writers would queue behind it.
-        sys.setswitchinterval(0.0005)
+        sys.setswitchinterval(0.001)
         gc.freeze()  # Or every full collection would walk through all the imported modules.
         logging.captureWarnings(True)
         app.state.service = Service(settings)

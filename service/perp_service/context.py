@@ -25,7 +25,7 @@ class Service:
         self.settings = settings
         self.database = database = Database(settings.database_url)
         self._scratch = Scratch(settings.data_dir)
-        self._small, self._large = anyio.CapacityLimiter(2), anyio.CapacityLimiter(2)
+        self._small, self._large = anyio.CapacityLimiter(1), anyio.CapacityLimiter(2)
         self.runner = Runner(database, settings.takeover_seconds)
         lanes: dict[jobs.Kind, Lane] = {
             "evaluate": Lane(

@@ -1,7 +1,7 @@
 """Within a cell, does the step before predict the reward or what follows?"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -131,6 +131,11 @@ class Memory:
 
     def __add__(self, other: "Memory") -> "Memory":
         return Memory(self.coding, self.tally + other.tally)
+
+    @classmethod
+    def sum_of(cls, parts: Sequence["Memory"]) -> "Memory":
+        """Several, merged at once."""
+        return cls(parts[0].coding, Tally.sum_of([part.tally for part in parts]))
 
     def state(self) -> dict[str, Any]:
         """A memory that came from `of`, as JSON."""

@@ -1,5 +1,6 @@
 """Sums of one figure by integer key, which merge."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,9 +38,14 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         if not (len(self.key) and len(other.key)):
             return self if len(self.key) else other
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        both = Tally(*map(np.concatenate, pairs))
-        return both.merged(both.key)[0]
+        return Tally.sum_of([self, other])
+
+    @classmethod
+    def sum_of(cls, parts: Sequence["Tally"]) -> "Tally":
+        """Several, merged at once."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        whole = cls(*map(np.concatenate, columns))
+        return whole.merged(whole.key)[0]
 
     def merged(self, key: Ints) -> tuple["Tally", Ints]:
         """The entries summed under new keys, in order, and where each of them went."""
