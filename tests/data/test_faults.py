@@ -141,7 +141,11 @@ def test_same_file_twice(file):
 
 @pytest.mark.parametrize(
     "data",
-    [gzip.compress(b"action,reward\na,1\n")[:-9], b"PAR1 cut short", b"PK\x03\x04 cut short"],
+    [
+        gzip.compress(b"action,reward\na,1\n", mtime=0)[:-9],
+        b"PAR1 cut short",
+        b"PK\x03\x04 cut short",
+    ],
 )
 def test_damaged_file(file, data):
     assert refusal(file(data)).startswith("log.csv")
