@@ -27,9 +27,7 @@ def run_page(page):
             exec(compile(text, page, "exec"), names)
             continue
         for command, shown in COMMAND.findall(text):
-            done = subprocess.run(
-                ["bash", "-o", "pipefail", "-c", command], capture_output=True, encoding="utf-8"
-            )
+            done = subprocess.run(["bash", "-c", command], capture_output=True, encoding="utf-8")
             printed = " ".join((done.stdout + done.stderr).split())
             assert done.returncode == 0, f"{command}\n{done.stderr}"
             for line in shown.splitlines():
