@@ -94,11 +94,11 @@ def test_the_parts_of_a_difference_are_where_it_departs():
     assert attribution.thinnest.tolist() == [[10], [5]]
 
 
-def widened(sample, tables, method, **options):
-    """For policies given as tables, of which the first is the reference; rewards in [−1, 2]."""
+def widened(sample, tables, method, least=-1, **options):
+    """For policies given as tables, of which the first is the reference; rewards are at most 2."""
     policies = Policies.of(np.array(tables, dtype=float)[:, :, None])
     candidates = Candidates.named(policies, np.zeros((2, 0, len(tables)), dtype=int), 0)
-    bounds = ReturnBounds.of(2, (-1, 2), discount=options.get("discount", 1.0))
+    bounds = ReturnBounds.of(2, (least, 2), discount=options.get("discount", 1.0))
     return analyse(Run.of(sample, candidates, method, **options), bounds)
 
 
@@ -106,8 +106,8 @@ def test_leaving_the_references_unsupported_cell_widens_the_other_way():
     # The randomised log lacks action 2, which the reference plays half the time at the last step.
     sample = Sample(log([10, 10, 0], [10, 10, 0]), log([40, 0, 0], [20, 0, 20]))
     tables = [[[1, 0, 0], [0.5, 0, 0.5]], [[1, 0, 0], [0, 1, 0]]]
-    paper = widened(sample, tables, "paper").estimate
-    assert (paper.below[1], paper.above[1]) == pytest.approx((0.5 * 2, 0.5 * 1))
+    paper = widened(sample, tables, "paper", least=-3).estimate
+    assert (paper.below[1], paper.above[1]) == pytest.approx((0.5 * 2, 0.5 * 3))
     model = widened(Sample(sample.logging), tables, "model").estimate
     assert (model.below[1], model.above[1]) == pytest.approx((0.5 * 1.875, 0.5 * 1.125))
     assert (model.below[-1], model.above[-1]) == pytest.approx((0.5 * 1.125, 0.5 * 1.875))
