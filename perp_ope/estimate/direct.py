@@ -34,7 +34,7 @@ def analyse(run: Run, bounds: ReturnBounds) -> Analysis:
             attribution.add(traffic, guard.add(traffic))
             del traffic  # So that two steps' tables are never held at once.
     lacking = widening.result()
-    squares = covariance(Influence(run, mass, attribution.parts))
+    squares = covariance(Influence.of(run, mass, attribution.parts))
     gaps, values = guard.variances()
     estimate = Estimate(
         point=np.append(attribution.parts[:, :-1].sum(axis=0), run.reference_value),

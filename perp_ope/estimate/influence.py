@@ -12,19 +12,17 @@ In a stationary model a row acts at every step, so those terms are summed over s
 """
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 from operator import add
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from perp_ope.estimate.difference import Run
-from perp_ope.mdp.arrays import Floats, Ints, ratio, total
+from perp_ope.estimate.effect import Effect, effect
+from perp_ope.mdp.arrays import Floats, Ints, group, ratio, total
 from perp_ope.mdp.counts import CUT_OFF, Counts
 from perp_ope.mdp.fit import find_cells
-from perp_ope.mdp.model import Layer
-from perp_ope.mdp.passes import route
 
 
 class Terms(NamedTuple):
@@ -35,15 +33,29 @@ class Terms(NamedTuple):
     cell: Ints
 
 
-class _Effect(NamedTuple):
-    """What rows do through the model, for the steps that one layer serves."""
+class _Moves(NamedTuple):
+    """The distinct pairs of a cell and what followed it, in a stationary model."""
 
-    slope: Floats
-    """[C, P + 1], for each unit of a row's reward."""
-    offset: Floats
-    """[C, P + 1], for any row of the cell."""
-    move: Floats
-    """[T, P + 1], for a row of the transition."""
+    cell: Ints
+    after: Ints
+    places: list[list[Ints]]
+    """For each log and step, its entries' places among them."""
+
+    @classmethod
+    def of(cls, run: Run) -> "_Moves":
+        layer, sample = run.model.layers[0], run.sample
+        logs = [sample.logging] if sample.reference is None else [sample.logging, sample.reference]
+        entries = [log.at(step) for log in logs for step in range(log.shape.horizon)]
+        outcomes = np.int64(layer.states + 2)
+        keys = [
+            find_cells(layer, e.state, e.action) * outcomes + (e.next_state - CUT_OFF)
+            for e in entries
+        ]
+        distinct, place = group(np.concatenate(keys), len(layer.state) * int(outcomes))
+        cell, after = np.divmod(distinct, outcomes)
+        places = np.split(place, np.cumsum([len(e) for e in entries[:-1]], dtype=np.intp))
+        horizon = run.model.shape.horizon
+        return cls(cell, after + CUT_OFF, [places[:horizon], places[horizon:]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +67,17 @@ class Influence:
     """[H, S, P + 1]: the forward pass's mass."""
     parts: Floats
     """[H, P + 1]: each step's part of each D̂."""
+    moves: _Moves | None
+
+    @classmethod
+    def of(cls, run: Run, mass: Floats, parts: Floats) -> "Influence":
+        """After the forward pass."""
+        return cls(run, mass, parts, _Moves.of(run) if run.fit.stationary else None)
 
     def select(self, columns: list[int]) -> "Influence":
         """On some of the columns, the last of which is the reference."""
         mass = self.mass.take(columns, axis=2)
-        return Influence(self.run.select(columns), mass, self.parts[:, columns])
+        return Influence(self.run.select(columns), mass, self.parts[:, columns], self.moves)
 
     def log(self, reference: bool) -> Counts:
         """The counts of one log."""
@@ -68,19 +86,21 @@ class Influence:
     def terms(self, step: int, reference: bool) -> Terms:
         """For the entries of `log(reference)` at `step`."""
         run, entries = self.run, self.log(reference).at(step)
-        layer, q = run.model.layers[step], run.q(step)
+        layer, width = run.model.layers[step], self.parts.shape[1]
         cell = find_cells(layer, entries.state, entries.action)
         if reference and run.method == "paper":
-            slope, offset, fixed = (np.zeros((n, q.shape[1])) for n in (len(q), len(q), len(cell)))
+            slope, offset = np.zeros((2, len(layer.state), width))
+            fixed = np.zeros((len(cell), width))
         else:
-            slope, offset, fixed = self._effect_on(step, cell, entries.next_state)
+            slope, offset, fixed = self._effect_on(step, reference, cell, entries.next_state)
 
         is_baseline = reference or run.sample.reference is None
+        q = cache(partial(run.q, step))
         if is_baseline and self._falls_back:
-            offset += self._shared_fall_back if run.fit.stationary else self._fall_back(step, q)
+            offset += self._shared_fall_back if run.fit.stationary else self._fall_back(step, q())
         if is_baseline and run.observation is not None:
             weight = run.observation.weight[step]
-            offset += self._gain(step, q, weight)
+            offset += self._gain(step, q(), weight)
             slope[:, -1] += weight * run.model.discount**step
             if step == 0 or run.observation.has_cuts:
                 fixed += run.observation.influence(entries.step, entries.next_state, self._means)
@@ -130,63 +150,16 @@ class Influence:
     def _shared_fall_back(self) -> Floats:
         return reduce(add, (self._fall_back(h, self.run.q(h)) for h in range(len(self.mass))))
 
-    def _effect_on(self, step: int, cell: Ints, after: Ints) -> _Effect:
-        if not self.run.fit.stationary:
-            return self._effect(step, cell, after)
-        keys, shared = self._shared_effect
-        move = shared.move[np.searchsorted(keys, self._key(cell, after))]
+    def _effect_on(self, step: int, reference: bool, cell: Ints, after: Ints) -> Effect:
+        if self.moves is None:
+            return effect(self.run, self.mass, range(step, step + 1), cell, after)
+        shared = self._shared_effect
+        move = shared.move[self.moves.places[reference][step]]
         if step == len(self.mass) - 1:
             move[:] = 0.0
-        return _Effect(shared.slope.copy(), shared.offset.copy(), move)
-
-    def _key(self, cell: Ints, after: Ints) -> Ints:
-        return cell * np.int64(self.run.model.shape.states + 2) + (after - CUT_OFF)
+        return Effect(shared.slope.copy(), shared.offset.copy(), move)
 
     @cached_property
-    def _shared_effect(self) -> tuple[Ints, _Effect]:
-        log, layer = self.run.sample.pooled, self.run.model.layers[0]
-        keys = np.unique(self._key(find_cells(layer, log.state, log.action), log.next_state))
-        cell, after = np.divmod(keys, layer.states + 2)
-        effect = self._effect(0, cell, after + CUT_OFF)
-        for step in range(1, len(self.mass)):
-            for whole, part in zip(effect, self._effect(step, cell, after + CUT_OFF), strict=True):
-                whole += part
-        return keys, effect
-
-    def _effect(self, step: int, cell: Ints, after: Ints) -> _Effect:
-        """What rows do through the model's use at one step."""
-        run = self.run
-        layer, seen = run.model.layers[step], run.fit.evidence[step]
-        policies = run.candidates.policies
-        flow = route(layer, step, policies.at(step, layer), self.mass[step], run.departure)
-
-        per_row = ratio(run.model.discount**step, seen.rows)
-        every = np.arange(len(layer.state))
-        slope = _feeding(layer, every, per_row) @ flow
-        offset = _feeding(layer, every, per_row * -layer.reward) @ flow
-        if step == len(self.mass) - 1:
-            return _Effect(slope, offset, np.zeros((len(cell), flow.shape[1])))
-
-        if not seen.moves[: layer.listed].all():
-            borrowing = np.flatnonzero(seen.moves[: layer.listed] == 0)
-            flow[layer.listed :] += layer.by_state[:, borrowing] @ flow[borrowing]
-        per_move, ahead = ratio(1.0, seen.moves), run.value[step + 1]
-        # A cut-off row stands for the mean of its cell's followed rows, and so lends them weight.
-        per_followed = ratio(seen.continuing, seen.followed)
-        move = _feeding(layer, cell, per_followed) @ flow
-        move *= np.vstack([ahead, np.zeros((2, flow.shape[1]))])[after]
-        flow *= layer.expect(ahead)
-        on_cut = ratio(per_move, seen.continuing)
-        on_followed = on_cut - ratio(per_followed, seen.continuing)
-        by_outcome = np.stack([on_followed, on_cut, np.zeros_like(on_cut)]) - per_move
-        outcome = np.select([after >= 0, after == CUT_OFF], [0, 1], 2)
-        move += _feeding(layer, cell, by_outcome, outcome) @ flow
-        return _Effect(slope, offset, move)
-
-
-def _feeding(layer: Layer, cell: Ints, weight: Floats, kind: Ints | int = 0) -> csr_array:
-    """[len(cell), C]: a row feeds its own cell and its state's filler, each by `weight[kind]`."""
-    fed = np.stack([cell, layer.listed + layer.state[cell]])
-    weights = np.atleast_2d(weight)[kind, fed]
-    ends = 2 * np.arange(len(cell) + 1)
-    return csr_array((weights.T.ravel(), fed.T.ravel(), ends), (len(cell), len(layer.state)))
+    def _shared_effect(self) -> Effect:
+        assert self.moves is not None
+        return effect(self.run, self.mass, range(len(self.mass)), self.moves.cell, self.moves.after)

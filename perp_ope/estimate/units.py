@@ -45,10 +45,18 @@ class Squares:
 
 
 def sum_squares(
-    source: EpisodeSource, influence: Callable[[Episodes], Floats], width: int
+    source: EpisodeSource,
+    influence: Callable[[Episodes], Floats],
+    width: int,
+    *,
+    at_once: int = _FIGURES_AT_ONCE,
 ) -> Squares:
-    """Square `influence(batch)`, [episodes, width], unit by unit. It must be picklable."""
-    return reduce(add, source.map(partial(_partition, influence, width)), _nothing(width))
+    """Square `influence(batch)`, [episodes, width], unit by unit.
+
+    It must be picklable, and is asked for no more than `at_once` figures at a time.
+    """
+    partition = partial(_partition, influence, width, max(at_once // width, 1))
+    return reduce(add, source.map(partition), _nothing(width))
 
 
 def _nothing(width: int) -> Squares:
@@ -56,11 +64,10 @@ def _nothing(width: int) -> Squares:
 
 
 def _partition(
-    influence: Callable[[Episodes], Floats], width: int, batches: Iterator[Episodes]
+    influence: Callable[[Episodes], Floats], width: int, most: int, batches: Iterator[Episodes]
 ) -> Squares:
     squares = _nothing(width)
     open_cluster, open_sum = None, np.zeros((1, width + 2))
-    most = max(_FIGURES_AT_ONCE // width, 1)
     for batch in batches:
         for first in range(0, len(batch), most):
             part = batch.part(first, first + most)

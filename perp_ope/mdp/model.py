@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from perp_ope.mdp.arrays import Floats, Ints
 from perp_ope.mdp.counts import Shape
@@ -46,8 +46,9 @@ class Layer:
         return csr_array((np.ones(cells), (self.state, np.arange(cells))), (self.states, cells))
 
     @cached_property
-    def _arrivals(self) -> csr_array:
-        return csr_array(self.transition.T)
+    def _arrivals(self) -> csc_array:
+        # By column, the product reads the large table of cells in order.
+        return self.transition.T
 
     def expect(self, value: Floats) -> Floats:
         """Each cell's mean of `value` over its next state: [S, P] to [C, P]."""

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from perp_ope.estimate import difference, units, variance
+from perp_ope.estimate import by_episode, difference, effect
 from perp_ope.mdp.counts import Counts
 from perp_ope.mdp.episodes import InMemory, Sample
 from tests.estimate.variants import VARIANTS, Variant, World
@@ -103,17 +103,20 @@ def test_one_log_as_rows_and_one_as_counts():
     ],
     ids=str,
 )
-def test_batches_and_blocks_change_nothing(variant, monkeypatch):
+@pytest.mark.parametrize(("kept", "held"), [(0, 0), (0, 100), (10**9, 200)])
+def test_batches_and_blocks_change_nothing(variant, kept, held, monkeypatch):
     world = World(variant)
     sample = world.sample(world.logs(200))
     whole = world.estimate(sample)
     (batch,) = sample.source.batches
-    monkeypatch.setattr(units, "_FIGURES_AT_ONCE", 5 * 13)
-    monkeypatch.setattr(variance, "_TABLE_KEPT", 0)
-    monkeypatch.setattr(variance, "_TABLE_REMADE", 50)
+    monkeypatch.setattr(effect, "_HELD", held)
+    monkeypatch.setattr(effect, "_CACHED", 7)
+    monkeypatch.setattr(by_episode, "_SUMS_CACHED", 5 * 13)
+    monkeypatch.setattr(by_episode, "_TABLE_KEPT", kept)
+    monkeypatch.setattr(by_episode, "_TABLE_REMADE", 50)
     monkeypatch.setattr(difference, "_BLOCK", 0)
     monkeypatch.setattr(difference, "_NARROWEST", 2)
-    monkeypatch.setattr(variance, "_DIRECT_LOOKUP", 0)
+    monkeypatch.setattr(by_episode, "_DIRECT_LOOKUP", 0)
     pieces = InMemory([batch.part(0, 3), batch.part(3, 204), batch.part(204, 400)])
     split = world.estimate(replace(sample, source=pieces))
     np.testing.assert_allclose(split.covariance, whole.covariance, atol=1e-14)

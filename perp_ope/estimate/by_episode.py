@@ -1,0 +1,156 @@
+"""Each episode's influence: the sum of its rows' entries in a table of transitions."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from perp_ope.estimate.influence import Influence, Terms
+from perp_ope.estimate.units import Squares, sum_squares
+from perp_ope.mdp.arrays import Floats, Ints
+from perp_ope.mdp.counts import Shape
+from perp_ope.mdp.episodes import Episodes, EpisodeSource
+
+_TABLE_KEPT = 40_000_000
+"""A table of influences with more figures than this is remade in blocks for each batch."""
+_TABLE_REMADE = 2_500_000
+_SUMS_CACHED = 500_000
+_THREADS = 2
+_DIRECT_LOOKUP = 30_000_000
+
+
+def episode_squares(source: EpisodeSource, influence: Influence, logs: list[bool]) -> Squares:
+    """Over the episodes of `logs`, in which True stands for the reference log."""
+    horizon, width = influence.parts.shape
+    entries = sum(np.bincount(influence.log(log).step, minlength=horizon) for log in logs)
+    cells = [len(logs) * len(layer.state) for layer in influence.run.model.layers]
+    sizes = np.cumsum(entries + np.array(cells))
+    if sizes[-1] * width > _TABLE_KEPT:
+        return sum_squares(source, _Remade.of(influence, logs, sizes), width)
+    index = _Index.of(influence, logs, range(horizon))
+    kept = partial(_from_table, index, index.terms(influence))
+    return sum_squares(source, kept, width, at_once=_SUMS_CACHED)
+
+
+class _Rows(NamedTuple):
+    """Episode `e` has rows `offsets[e]` to `offsets[e + 1]`, each with its entry in a table."""
+
+    entry: Ints
+    reward: Floats
+    offsets: Ints
+
+    def sum(self, terms: Terms) -> Floats:
+        """[episodes, P + 1]."""
+        summed = _sum_rows(terms.fixed, self.entry, np.ones(len(self.entry)), self.offsets)
+        paid = np.flatnonzero(self.reward)
+        offsets = np.searchsorted(paid, self.offsets)
+        summed += _sum_rows(terms.slope, terms.cell[self.entry[paid]], self.reward[paid], offsets)
+        return summed
+
+
+def _sum_rows(table: Floats, index: Ints, weight: Floats, offsets: Ints) -> Floats:
+    return np.asarray(csr_array((weight, index, offsets), (len(offsets) - 1, len(table))) @ table)
+
+
+@dataclass(frozen=True, eq=False)
+class _Index:
+    """The transitions of some steps, in the order of their table."""
+
+    shape: Shape
+    """Of both logs: the reference log's step h is 2h + 1, and the other's 2h."""
+    logs: list[bool]
+    steps: range
+    keys: Ints
+    places: Ints | None
+    """Each key's place among `keys`, where there are few enough keys to list."""
+
+    @classmethod
+    def of(cls, influence: Influence, logs: list[bool], steps: range) -> "_Index":
+        horizon, states, actions = influence.run.model.shape
+        shape = Shape(2 * horizon, states, actions)
+        pieces = [(log, influence.log(log).at(step)) for step in steps for log in logs]
+        keys = np.concatenate(
+            [shape.key(2 * e.step + log, e.state, e.action, e.next_state) for log, e in pieces]
+        )
+        places = None
+        if len(steps) == horizon and shape.transitions <= _DIRECT_LOOKUP:
+            places = np.zeros(shape.transitions, dtype=np.int32)
+            places[keys] = np.arange(len(keys))
+        return cls(shape, logs, steps, keys, places)
+
+    def terms(self, influence: Influence) -> Terms:
+        """Their table."""
+        pieces = (influence.terms(step, log) for step in self.steps for log in self.logs)
+        return _stack(pieces, len(self.keys))
+
+    def find(self, batch: Episodes) -> _Rows:
+        """The batch's rows at these steps."""
+        offsets = batch.offsets
+        keep: Ints | slice = slice(None)
+        if 2 * len(self.steps) < self.shape.horizon:
+            keep = np.flatnonzero((batch.step >= self.steps.start) & (batch.step < self.steps.stop))
+            offsets = np.searchsorted(keep, offsets)
+        step = 2 * batch.step[keep].astype(np.int32) + np.repeat(batch.reference, np.diff(offsets))
+        keys = self.shape.key(step, batch.state[keep], batch.action[keep], batch.next_state[keep])
+        entry = np.searchsorted(self.keys, keys) if self.places is None else self.places[keys]
+        return _Rows(entry, batch.reward[keep], offsets)
+
+
+def _stack(pieces: Iterator[Terms], entries: int) -> Terms:
+    """Terms one after another, with no more than one piece held twice."""
+    first = next(pieces)
+    if len(first.fixed) == entries:
+        return first
+    fixed = np.empty((entries, first.fixed.shape[1]))
+    slopes, cells, entry, cell = [], [], 0, 0
+    for piece in chain([first], pieces):
+        fixed[entry : entry + len(piece.fixed)] = piece.fixed
+        slopes.append(piece.slope)
+        cells.append(piece.cell + cell)
+        entry, cell = entry + len(piece.fixed), cell + len(piece.slope)
+    return Terms(fixed, np.concatenate(slopes), np.concatenate(cells))
+
+
+def _from_table(index: _Index, terms: Terms, batch: Episodes) -> Floats:
+    return index.find(batch).sum(terms)
+
+
+@dataclass(frozen=True, eq=False)
+class _Remade:
+    """From a table that is too large to keep.
+
+    It is remade for each batch, in blocks of policies and steps that fit the processor's cache.
+    """
+
+    influence: Influence
+    blocks: list[list[int]]
+    indices: list[_Index]
+
+    @classmethod
+    def of(cls, influence: Influence, logs: list[bool], sizes: Ints) -> "_Remade":
+        """`sizes` is the table's rows up to and including each step."""
+        whole = sizes[-1:] if influence.run.fit.stationary else sizes
+        blocks = influence.run.blocks(int(np.diff(whole, prepend=0).max()))
+        ends = np.flatnonzero(np.diff(sizes * len(blocks[0]) // _TABLE_REMADE)) + 1
+        steps = map(range, [0, *ends], [*ends, len(sizes)])
+        return cls(influence, blocks, [_Index.of(influence, logs, part) for part in steps])
+
+    def __call__(self, batch: Episodes) -> Floats:
+        rows = [index.find(batch) for index in self.indices]
+        summed = np.zeros((len(batch), self.influence.parts.shape[1]))
+
+        def block(columns: list[int]) -> Floats:
+            influence, part = self.influence.select(columns), np.zeros((len(batch), len(columns)))
+            for index, found in zip(self.indices, rows, strict=True):
+                part += found.sum(index.terms(influence))
+            return part
+
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for columns, part in zip(self.blocks, pool.map(block, self.blocks), strict=True):
+                summed[:, columns] = part
+        return summed
