@@ -69,7 +69,7 @@ def _covered(found: Accuracy) -> str:
 
 
 def measure(quick: bool) -> str:
-    runs = 2 if quick else 25
+    runs = 2 if quick else 200
     with ProcessPoolExecutor() as pool:
         found = {name: accuracy(name, runs, pool.map) for name in TRUTH}
     errors = [
@@ -90,8 +90,7 @@ alone. The last column is the lesser of DR's and PDIS's errors over the default'
 {table(["Platform", *columns, "Ratio"], errors)}
 
 In the same runs, the share of importance-sampling estimates that were usable, and how often the 95%
-intervals of those held the true difference. A run's candidates share the reference's error, so
-these shares are good only to several points.
+intervals of those held the true difference.
 
 {table(["Platform", "Usable", *columns[len(DIRECT) :]], intervals)}"""
 

@@ -61,6 +61,19 @@ def no_effect(seed: int = 0, states: int = 5, candidates: int = 20) -> Platform:
     return Platform({"horizon": 3, "start": start, "outcomes": outcomes}, policies)
 
 
+def equal_arms(rate: float, candidates: int = 20) -> Platform:
+    """One step on which every action pays at the same rate, and a policy for each action."""
+    actions = [f"a{action}" for action in range(candidates + 1)]
+    outcomes = [
+        {"step": "*", "state": "s", "action": action, "next_state": None}
+        | {"reward": reward, "probability": rate if reward else 1 - rate}
+        for action in actions
+        for reward in (0, 1)
+    ]
+    policies = pd.DataFrame({"policy": actions, "action": actions})
+    return Platform({"horizon": 1, "start": {"s": 1}, "outcomes": outcomes}, policies)
+
+
 @dataclass(frozen=True)
 class Score:
     """Pooled over the candidates that differ from the reference."""
@@ -127,7 +140,9 @@ def measure(quick: bool) -> str:
     platforms = {f"`{name}`": Platform.named(name) for name in TRUTH}
     platforms["`winback`, lapse rate 0.001"] = rare_lapses()
     platforms["The same, with no reference log"] = replace(rare_lapses(), reference_log=False)
-    platforms["no effect, 20 candidates"] = no_effect()
+    placebos = {"No effect, 20 candidates": no_effect()}
+    placebos |= {f"No effect, 20 arms that pay {r:.0%}": equal_arms(r) for r in (0.02, 0.8, 0.98)}
+    platforms |= placebos
     with ProcessPoolExecutor() as pool:
         scores = {
             (name, episodes): score(platform, episodes, replicates, pool.map)
@@ -140,9 +155,9 @@ def measure(quick: bool) -> str:
         + [f"{s.width:.2f}"]
         for (name, episodes), s in scores.items()
     ]
-    false_wins = " and ".join(
-        f"{scores['no effect, 20 candidates', n].any_better:.1%} of runs at {n:,}" for n in sizes
-    )
+    false_wins = [
+        [name, *(f"{scores[name, n].any_better:.1%}" for n in sizes)] for name in placebos
+    ]
     header = ["Platform", "Episodes a log", "D̂ covered", "V̂ covered", "All D̂ at once", "Width"]
     return f"""## Coverage of the intervals
 
@@ -153,8 +168,9 @@ above 1 where rewards are rare or cells are thin, which is the price of the smal
 
 {table(header, rows)}
 
-On the platform where actions have no effect, some candidate is called `better` in {false_wins}
-episodes."""
+Where actions have no effect, the share of runs that call some candidate `better`:
+
+{table(["Platform", *(f"{n:,} episodes" for n in sizes)], false_wins)}"""
 
 
 if __name__ == "__main__":

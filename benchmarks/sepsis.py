@@ -4,7 +4,6 @@ The model is from Choudhary, Gupta and Thomas (arXiv:2406.05646), and is read fr
 PERP_OPE_PUBLIC_DATA names.
 """
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import perp_ope
-from benchmarks.harness import ROOT, publish, table
+from benchmarks.harness import PUBLIC_DATA, publish, table
 
 STEPS, LIVING = 20, 713
 """States from `LIVING` on end an episode."""
@@ -66,12 +65,8 @@ def judge(model: Sepsis, policy: pd.DataFrame, seed: int) -> perp_ope.Evaluation
     return perp_ope.evaluate(log, policy, stationary=True, horizon=STEPS, return_range=(0, 1))
 
 
-def _folder() -> Path:
-    return Path(os.environ.get("PERP_OPE_PUBLIC_DATA", ROOT.parent / "shared" / "data"))
-
-
 def measure(quick: bool) -> str:
-    model, runs = Sepsis.read(_folder()), 1 if quick else 10
+    model, runs = Sepsis.read(PUBLIC_DATA), 1 if quick else 10
     policy, truth = model.best()
     results = [judge(model, policy, seed) for seed in range(runs)]
     found = pd.concat(result.to_frame() for result in results)
@@ -97,7 +92,7 @@ actions), judged from 10,000 simulated episodes of its expert policy, in {runs} 
 
 
 if __name__ == "__main__":
-    if (_folder() / "icu_sepsis").is_dir():
+    if (PUBLIC_DATA / "icu_sepsis").is_dir():
         publish("sepsis", measure)
     else:
         print("Skipped, with no public data: see datasets/README.md, and set PERP_OPE_PUBLIC_DATA.")

@@ -90,7 +90,7 @@ def assess(
 
     played = None if reference is None else stated.policies.select([reference])
     warnings = [
-        *notices.too_little(sample, inference.estimate.freedom),
+        *notices.too_little(sample, names, inference.estimate.freedom),
         *check_sample(sample, space, reference=played, stationary=options.stationary),
         *notices.disagreement(checks, options.estimator),
         *notices.unsupported({r.policy: r.unsupported for r in rows}, explanations, method),

@@ -8,6 +8,7 @@ from perp_ope.batch.result import Cell, CrossCheck, Explanation, PolicyResult
 from perp_ope.errors import Notice
 from perp_ope.estimate.attribution import THIN
 from perp_ope.estimate.direct import Analysis
+from perp_ope.mdp.arrays import Floats
 from perp_ope.mdp.counts import CUT_OFF
 from perp_ope.mdp.episodes import Sample
 
@@ -51,8 +52,9 @@ def longer_episodes(horizon: int, longest: int) -> Iterator[Notice]:
         )
 
 
-def too_little(sample: Sample, freedom: float) -> Iterator[Notice]:
-    """Too few independent units, or rewards that never vary."""
+def too_little(sample: Sample, names: Sequence[str], each: Floats) -> Iterator[Notice]:
+    """Too few independent units, or rewards that never vary. `each` is degrees of freedom."""
+    freedom = each.max()
     unit = "cluster" if sample.clustered else "episode"
     least, most = sample.pooled.reward_min.min(), sample.pooled.reward_max.max()
     if freedom <= 0:
@@ -72,6 +74,17 @@ def too_little(sample: Sample, freedom: float) -> Iterator[Notice]:
             "few_clusters",
             f"A log has in effect only {freedom + 1:.0f} clusters. The intervals are widened for "
             "that, but are rough. Log more clusters, of more even size.",
+        )
+    behind = dict(zip(names, each[:-1] + 1, strict=True))
+    few = [name for name, n in behind.items() if n < min(0.75 * (freedom + 1), _FEW_CLUSTERS)]
+    if few:
+        details = ", ".join(f"{name!r} on {behind[name]:.0f}" for name in few[:_NAMED])
+        yield Notice(
+            "few_clusters",
+            f"Some actions were tried in only a few clusters, so a difference rests in effect on "
+            f"that many: {details}{_more(few)}. Its interval is widened for that, and with one "
+            "there is none, as the action cannot be told from the cluster. Try each action in "
+            "more clusters.",
         )
 
 

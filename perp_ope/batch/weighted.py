@@ -16,7 +16,8 @@ def weighted_inference(found: Weighted, like: Inference, reference: int | None) 
     """Inference on an importance-sampling estimate, for the same policies as `like`."""
     baseline = True if reference is None else found.usable[reference]
     usable = like.usable & np.append(found.usable, baseline)
-    return replace(like, estimate=found.estimate, usable=usable)
+    freedom = np.minimum(found.estimate.freedom, like.estimate.freedom)
+    return replace(like, estimate=replace(found.estimate, freedom=freedom), usable=usable)
 
 
 def cross_checks(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perp_ope.estimate.attribution import Attribution
+from perp_ope.estimate.clusters import Crowding
 from perp_ope.estimate.difference import Run
 from perp_ope.estimate.estimate import Estimate
 from perp_ope.estimate.guard import Guard
@@ -25,21 +26,23 @@ class Analysis(NamedTuple):
 
 def analyse(run: Run, bounds: ReturnBounds) -> Analysis:
     """Estimate every difference and the reference's value."""
-    guard, attribution = Guard(run, bounds), Attribution(run)
+    guard, attribution, crowding = Guard(run, bounds), Attribution(run), Crowding(run)
     mass = np.empty_like(run.value[:-1])
     with ThreadPoolExecutor(1) as pool:
         widening = pool.submit(support, run, bounds)
         for traffic in run.traffic():
             mass[traffic.step] = traffic.mass
-            attribution.add(traffic, guard.add(traffic))
-            del traffic  # So that two steps' tables are never held at once.
+            if (jump := guard.add(traffic)) is not None:
+                crowding.add(traffic.step, jump)
+            attribution.add(traffic, jump)
+            del traffic, jump  # So that two steps' tables are never held at once.
     lacking = widening.result()
     squares = covariance(Influence.of(run, mass, attribution.parts))
     gaps, values = guard.variances()
     estimate = Estimate(
         point=np.append(attribution.parts[:, :-1].sum(axis=0), run.reference_value),
         covariance=squares.gram,
-        freedom=squares.freedom,
+        freedom=crowding.freedom(squares.freedom),
         guard=gaps,
         value_guard=values,
         below=lacking.below,

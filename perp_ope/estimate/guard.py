@@ -8,6 +8,7 @@ pseudo-episode, which reaches a state where two policies differ.
 import numpy as np
 
 from perp_ope.estimate.difference import Run
+from perp_ope.estimate.estimate import Unseen
 from perp_ope.mdp.arrays import Floats, ratio
 from perp_ope.mdp.passes import Traffic
 from perp_ope.mdp.returns import ReturnBounds
@@ -20,7 +21,7 @@ class Guard:
         self._run, self._span = run, bounds.span
         width = len(run.candidates.policies)
         self._gram = np.zeros((width, width))
-        self._shared = np.zeros(width)
+        self._shared, self._largest, self._largest_apart = np.zeros((3, width))
         self._pending: tuple[Floats, Floats] | None = None
 
     def add(self, traffic: Traffic) -> Floats | None:
@@ -48,10 +49,13 @@ class Guard:
             self._pending = jump, shared
             return None
         self._gram += jump.T @ jump
-        self._shared = np.maximum(self._shared, shared.max(axis=0, initial=0.0) ** 2)
+        self._shared = _largest_square(shared, self._shared)
+        self._largest = _largest_square(jump, self._largest)
+        if run.observation is None:
+            self._largest_apart = _largest_square(jump - jump[:, -1:], self._largest_apart)
         return jump
 
-    def variances(self) -> tuple[Floats, Floats]:
+    def variances(self) -> tuple[Unseen, Unseen]:
         """For the gap between each two columns [P + 1, P + 1], and for each value [P + 1]."""
         run, own = self._run, np.diag(self._gram)
         first = run.candidates.first_difference
@@ -60,7 +64,20 @@ class Guard:
         else:
             weight = np.append(run.observation.weight, 0.0)
         episode = (self._span * weight) ** 2
-        gaps = np.maximum(own[:, None] + own - 2 * self._gram, 0.0) + episode[first]
-        gaps += np.maximum(self._shared[:, None], self._shared)
-        gaps[run.candidates.alike] = 0.0
-        return gaps, episode[0] + (own if run.observation is None else gaps[:, -1])
+        cells = np.maximum(own[:, None] + own - 2 * self._gram, 0.0)
+        # The cell that matters most to a pair is taken to be one of theirs against the reference.
+        apart = self._largest_apart if run.observation is None else self._largest
+        cell = np.minimum(np.maximum(apart[:, None], apart), cells)
+        shared, distinct = np.maximum(self._shared[:, None], self._shared), ~run.candidates.alike
+        gaps = Unseen(
+            distinct * (cells + episode[first] + shared),
+            distinct * np.maximum.reduce([cell, episode[first], shared]),
+        )
+        whole = own if run.observation is None else gaps.total[:, -1]
+        return gaps, Unseen(episode[0] + whole, np.maximum(episode[0], self._largest))
+
+
+def _largest_square(figures: Floats, so_far: Floats) -> Floats:
+    size = np.maximum(figures.max(axis=0, initial=0.0), -figures.min(axis=0, initial=0.0))
+    largest: Floats = np.maximum(size**2, so_far)
+    return largest

@@ -7,13 +7,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, stdtrit
 
 from perp_ope.estimate.estimate import Estimate
-from perp_ope.mdp.arrays import Flags, Floats, Ints
+from perp_ope.mdp.arrays import Flags, Floats, Ints, ratio
 
 Draws = NDArray[np.float32]
 Interval = tuple[float, float]
+Rows = int | slice
 Verdict = Literal["better", "worse", "undecided", "unsupported", "reference"]
 
 _DRAWS = 20_000
@@ -64,9 +65,11 @@ class Inference:
         columns = [-1] if self.alike[policy, -1] else [policy, -1]
         centre = float(found.point[columns].sum())
         plain = max(float(found.covariance[np.ix_(columns, columns)].sum()), 0.0)
-        radius = self._single * math.sqrt(self._inflation * plain + found.value_guard[columns[0]])
-        if radius == 0 or not self._known[columns].all():
-            return self._without_interval(centre, plain)
+        freedom = found.freedom[columns].min(keepdims=True)
+        guard = found.value_guard.variance(self._single, columns[0])
+        radius = float(_radius(self._single, freedom, plain, guard)[0])
+        if radius == 0 or freedom == 0 or not self.usable[columns].all():
+            return _without_interval(centre, plain, float(freedom[0]))
         low = centre - radius - float(found.below[columns].sum())
         high = centre + radius + float(found.above[columns].sum())
         return Figure(centre, math.sqrt(plain), _within(low, centre, high, self.possible))
@@ -81,7 +84,7 @@ class Inference:
         if interval[1] < 0:
             return "worse"
         widening = self._lift[policy, -1] + self._lift[-1, policy]
-        sampling = 2 * self._single * self._spread[policy, -1]
+        sampling = 2 * self._radii(self._single, policy, -1)
         return "unsupported" if widening > sampling else "undecided"
 
     @cached_property
@@ -96,8 +99,8 @@ class Inference:
         better = [p for p in range(count) if self.verdict(p) == "better"]
         recommended = max(better, key=lambda p: self._centre[p], default=None)
         chosen = count if recommended is None else recommended
-        # Each critical value lies between these two, and is simulated only where it matters.
-        upper, least = (self._upper(slice(count), c) for c in (self._bonferroni, self._one_sided))
+        # Each tail lies between these two, and is simulated only where it matters.
+        upper, least = (self._upper(slice(count), t) for t in (self._bonferroni, self._one_sided))
         regret, budget = 0.0, _SIMULATED_SCORES // max(len(self._distinct), 1)
         for p in np.argsort(-upper[:, chosen], kind="stable").tolist():
             matters = least[p].min() < 0 or regret < upper[p, chosen] < np.inf
@@ -109,39 +112,43 @@ class Inference:
         contenders |= [self.verdict(p) == "unsupported" for p in range(count)]
         return Choice(recommended, contenders, regret if math.isfinite(regret) else None)
 
-    def _upper(self, policies: int | slice, critical: float) -> Floats:
+    def _upper(self, policies: Rows, tail: float) -> Floats:
         """Upper bounds on how far each of `policies` leads each column."""
         lead = self._centre[policies, None] - self._centre
-        upper = lead + critical * self._spread[policies] + self._lift[policies]
+        upper = lead + self._radii(tail, policies, slice(None)) + self._lift[policies]
         return np.where(self.alike[policies], 0.0, np.where(self._open[policies], np.inf, upper))
 
-    def _gap(self, policy: int, baseline: int, critical: float) -> Figure:
+    def _gap(self, policy: int, baseline: int, tail: float) -> Figure:
         if self.alike[policy, baseline]:
             return Figure(0.0, 0.0, (0.0, 0.0))
         centre = float(self._centre[policy] - self._centre[baseline])
         if self._open[policy, baseline]:
-            return self._without_interval(centre, self._plain[policy, baseline])
-        radius = critical * self._spread[policy, baseline]
+            pair = policy, baseline
+            return _without_interval(centre, self._plain[pair], self._freedom[pair])
+        radius = self._radii(tail, policy, baseline)
         low = centre - radius - self._lift[baseline, policy]
         high = centre + radius + self._lift[policy, baseline]
         width = self.possible[1] - self.possible[0]
         interval = _within(float(low), centre, float(high), (-width, width))
         return Figure(centre, math.sqrt(self._plain[policy, baseline]), interval)
 
-    def _without_interval(self, centre: float, plain: float) -> Figure:
-        measured = plain > 0 and self.estimate.freedom > 0
-        return Figure(centre, math.sqrt(plain) if measured else None, None)
+    def _radii(self, tail: float, policies: Rows, baselines: Rows) -> Floats:
+        pairs = policies, baselines
+        guard = self.estimate.guard.variance(tail, pairs)
+        return _radius(tail, self._freedom[pairs], self._plain[pairs], guard)
 
     @cached_property
-    def _known(self) -> Flags:
-        known: Flags = self.usable & (self.estimate.freedom > 0)
-        return known
+    def _freedom(self) -> Floats:
+        """Of the gap between each two columns. The reference's own figure has no part in a gap."""
+        own = np.append(self.estimate.freedom[:-1], self.estimate.freedom.max())
+        freedom: Floats = np.minimum(own[:, None], own)
+        return freedom
 
     @cached_property
     def _open(self) -> Flags:
         """The pairs about which nothing can be said."""
-        unknown: Flags = ~np.outer(self._known, self._known) | (self._spread == 0)
-        return unknown
+        unknown: Flags = (self._freedom == 0) | (self._spread == 0)
+        return unknown | ~np.outer(self.usable, self.usable)
 
     @cached_property
     def _centre(self) -> Floats:
@@ -155,13 +162,8 @@ class Inference:
         return np.where(self.alike, 0.0, np.maximum(own[:, None] + own - 2 * covariance, 0.0))
 
     @cached_property
-    def _inflation(self) -> float:
-        """n / (n − 1): residuals are smaller than errors."""
-        return 1 + 1 / self.estimate.freedom if self.estimate.freedom > 0 else 1.0
-
-    @cached_property
     def _spread(self) -> Floats:
-        return np.sqrt(self._inflation * self._plain + self.estimate.guard)
+        return np.sqrt(_inflation(self._freedom) * self._plain + self.estimate.guard.total)
 
     @cached_property
     def _lift(self) -> Floats:
@@ -194,24 +196,26 @@ class Inference:
         if len(rivals) < 2:
             return np.zeros((len(rivals), 1), dtype=np.float32)
         (errors, unseen), spread = self._draws, self._spread[rivals, column, None]
+        inflation = _inflation(self._freedom[rivals, column, None])
         scores: Draws = errors[rivals]
         scores -= errors[column]
-        scores *= (math.sqrt(self._inflation) * self._spread.max() / spread).astype(np.float32)
-        guard = np.sqrt(self.estimate.guard[rivals, column, None]) / spread
+        scores *= (np.sqrt(inflation) * self._spread.max() / spread).astype(np.float32)
+        guard = np.sqrt(self.estimate.guard.total[rivals, column, None]) / spread
         scores += unseen[rivals] * guard.astype(np.float32)
         return scores
 
-    @cached_property
+    @property
     def _one_sided(self) -> float:
-        return self._student(1 - self.confidence)
+        """Like those below, a tail: the chance that one end of one interval may be wrong."""
+        return 1 - self.confidence
 
-    @cached_property
+    @property
     def _single(self) -> float:
-        return self._student((1 - self.confidence) / 2)
+        return self._one_sided / 2
 
-    @cached_property
+    @property
     def _bonferroni(self) -> float:
-        return self._student((1 - self.confidence) / max(len(self._distinct) - 1, 1))
+        return self._one_sided / max(len(self._distinct) - 1, 1)
 
     @cached_property
     def _joint(self) -> float:
@@ -221,17 +225,29 @@ class Inference:
         return self._largest(self._scores(policy), sides=1)
 
     def _largest(self, scores: Draws, sides: int) -> float:
-        """The critical value for the largest score: between one score's and Bonferroni's."""
+        """The tail for the largest score: between one score's and Bonferroni's."""
         alone = (1 - self.confidence) / sides
         tail = alone / max(len(scores), 1)
         if len(scores) > 1 and (1 - self.confidence) * _DRAWS >= 100:
             simulated = float(ndtr(-float(np.quantile(scores.max(axis=0), self.confidence))))
             tail = min(max(simulated, tail), alone)
-        return self._student(tail)
+        return tail
 
-    def _student(self, tail: float) -> float:
-        freedom = self.estimate.freedom
-        return float(-stdtrit(max(freedom, 0.5), tail) if freedom > 0 else -ndtri(tail))
+
+def _radius(tail: float, freedom: Floats, plain: Floats | float, guard: Floats) -> Floats:
+    """Half of Student's interval."""
+    levels, level = np.unique(freedom, return_inverse=True)
+    critical = -stdtrit(np.maximum(levels, 0.5), tail)[level].reshape(np.shape(freedom))
+    return np.asarray(critical * np.sqrt(_inflation(freedom) * plain + guard), dtype=np.float64)
+
+
+def _inflation(freedom: Floats) -> Floats:
+    """n / (n − 1): residuals are smaller than errors."""
+    return 1 + ratio(1.0, freedom)
+
+
+def _without_interval(centre: float, plain: float, freedom: float) -> Figure:
+    return Figure(centre, math.sqrt(plain) if plain > 0 and freedom > 0 else None, None)
 
 
 def _normals(width: int) -> Draws:

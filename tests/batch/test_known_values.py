@@ -4,6 +4,7 @@ import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import perp_ope
 from benchmarks import coverage
@@ -124,3 +125,26 @@ def test_small_logs_are_covered(platform, request):
     assert min(score.difference, score.value) >= 0.9
     if "A/A" in request.node.name:
         assert score.any_better <= 0.06
+
+
+@pytest.mark.parametrize("rare", [0, 1], ids=["rare losses", "rare wins"])
+def test_rare_outcomes_are_covered_by_the_binomials_exact_chances(rare):
+    """Arm x has x rare outcomes in 400 rows, so one call gives the interval for every x."""
+    events, rows = np.arange(50), 400
+    counts = pd.DataFrame({"action": ["base", *events], "count": [10**9, *[rows] * 50]})
+    seen = np.append(0, events)
+    counts["reward_sum"] = counts["reward_sq_sum"] = seen if rare else counts["count"] - seen
+    counts = counts.assign(step=1, state="s", next_state=None).astype({"action": str})
+    policies = pd.DataFrame({"policy": counts["action"], "action": counts["action"]})
+    found = perp_ope.evaluate(counts, policies, reference="base", reward_range=(0, 1)).to_frame()
+
+    rate = np.linspace(0.001, 0.06, 300)[:, None]
+    chance, truth = stats.binom.pmf(events, rows, rate), rate if rare else -rate
+
+    def missed(kind, shift=0):
+        low, high = (found[f"{kind}_{end}"].to_numpy()[1:] - shift for end in ("low", "high"))
+        return (chance * ((truth < low) | (truth > high))).sum(axis=1).max()
+
+    assert 0.03 < missed("difference") < 0.06
+    assert 0.03 < missed("value", 1 - rare) < 0.06
+    assert 0.01 < 50 * missed("simultaneous") < 0.05

@@ -199,5 +199,5 @@ def test_rules_for_later_steps_allow_for_an_episode_that_has_not_come_yet():
         for row in (open_ended.policies[1], known.policies[1])
     ]
     assert widths[0] ** 2 - widths[1] ** 2 == pytest.approx(
-        1.963**2 * 99 * (2 / 400**2 + 1 / 800**2), rel=1e-3
+        1.963**2 * 99 * (1.96**2 - 1) / 400**2, rel=1e-3
     )

@@ -291,6 +291,6 @@ def test_the_guard_covers_a_rare_long_episode_whose_weights_die_out():
     for _ in range(30):
         sample = sample_of(shape, known.simulator.episodes(known.uniform, 10_000, rng))
         found = weigh(sample, policies, ["pdis"])["pdis"]
-        variance = found.estimate.covariance.sum() + found.estimate.value_guard[0]
+        variance = found.estimate.covariance.sum() + found.estimate.value_guard.total[0]
         held += abs(values(found) - truth)[0] < 1.96 * np.sqrt(variance)
     assert held >= 28

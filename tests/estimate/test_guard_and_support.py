@@ -40,38 +40,47 @@ def test_a_pseudo_outcome_is_the_range_times_the_steps_left():
     found = run([(1, 0), (0, 1)]).estimate
     early = (2 / 10) ** 2 + (2 / 50) ** 2
     late = (1 / 5) ** 2 + (1 / 55) ** 2
-    assert found.guard[1, -1] == pytest.approx(early + (2 / 40) ** 2)
-    assert found.guard[2, -1] == pytest.approx(late + (1 / 40) ** 2)
-    assert found.guard[1, 2] == pytest.approx(early + late + (2 / 40) ** 2)
-    assert found.guard[0, -1] == 0
-    assert found.value_guard[-1] == pytest.approx((2 / 40) ** 2)
-    assert found.value_guard[2] == pytest.approx(found.guard[2, -1] + (2 / 40) ** 2)
+    assert found.guard.total[1, -1] == pytest.approx(early + (2 / 40) ** 2)
+    assert found.guard.total[2, -1] == pytest.approx(late + (1 / 40) ** 2)
+    assert found.guard.total[1, 2] == pytest.approx(early + late + (2 / 40) ** 2)
+    assert found.guard.total[0, -1] == 0
+    assert found.value_guard.total[-1] == pytest.approx((2 / 40) ** 2)
+    assert found.value_guard.total[2] == pytest.approx(found.guard.total[2, -1] + (2 / 40) ** 2)
+
+
+def test_the_largest_pseudo_outcome_is_known_apart():
+    found = run([(1, 0), (0, 1), (0, 0)]).estimate
+    assert found.guard.largest[1:4, -1] == pytest.approx([(2 / 10) ** 2, (1 / 5) ** 2, 0])
+    assert found.value_guard.largest[[1, -1]] == pytest.approx([(2 / 10) ** 2, (2 / 40) ** 2])
+    found = run([(0, 2)], method="model").estimate
+    assert found.guard.largest[1, -1] == pytest.approx((1 / 50) ** 2)
+    assert found.value_guard.largest[1] == pytest.approx((2 / 50) ** 2)
 
 
 def test_a_return_range_caps_it():
     found = run([(1, 0)], return_range=(0, 1)).estimate
-    assert found.guard[1, -1] == pytest.approx((1 / 10) ** 2 + (1 / 50) ** 2 + (1 / 40) ** 2)
+    assert found.guard.total[1, -1] == pytest.approx((1 / 10) ** 2 + (1 / 50) ** 2 + (1 / 40) ** 2)
 
 
 def test_a_stationary_outcome_is_summed_over_steps_before_it_is_squared():
     found = run([(1, 1)], stationary=True).estimate
     # A cell's reward counts at both steps, and its transition, from fewer rows, at the first.
     cells = (2 / 15 + 1 / 10) ** 2 + (2 / 105 + 1 / 50) ** 2
-    assert found.guard[1, -1] == pytest.approx(cells + (2 / 40) ** 2)
+    assert found.guard.total[1, -1] == pytest.approx(cells + (2 / 40) ** 2)
 
 
 def test_in_the_model_shared_traffic_counts_where_policies_differ_later():
     found = run([(0, 1)], method="model").estimate
     late, shared, start = (1 / 5) ** 2 + (1 / 55) ** 2, (1 / 50) ** 2, (1 / 60) ** 2
-    assert found.guard[1, -1] == pytest.approx(late + shared + start)
-    assert found.value_guard[1] == pytest.approx((2 / 50) ** 2 + (1 / 5) ** 2 + (2 / 60) ** 2)
+    assert found.guard.total[1, -1] == pytest.approx(late + shared + start)
+    assert found.value_guard.total[1] == pytest.approx((2 / 50) ** 2 + (1 / 5) ** 2 + (2 / 60) ** 2)
 
 
 def test_departing_only_in_an_unseen_state_is_not_certain():
     unseen = np.array([[[1, 1]], [[1, 2]]])
     found = run([(0, 0)], unseen=unseen).estimate
     assert found.point[1] == 0
-    assert found.guard[1, -1] == pytest.approx((1 / 40) ** 2)
+    assert found.guard.total[1, -1] == pytest.approx((1 / 40) ** 2)
 
 
 @pytest.mark.parametrize("method", ["difference", "model"])
@@ -142,4 +151,4 @@ def test_gaps_are_ranked_by_traffic():
 def test_stationary_shared_traffic_keeps_its_pseudo_outcome():
     found = run([(0, 1)], method="model", stationary=True).estimate
     own, shared, start = (1 / 15) ** 2 + (1 / 105) ** 2, (1 / 50) ** 2, (1 / 60) ** 2
-    assert found.guard[1, -1] == pytest.approx(own + shared + start)
+    assert found.guard.total[1, -1] == pytest.approx(own + shared + start)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from perp_ope.estimate.estimate import Estimate
+from perp_ope.estimate.estimate import Estimate, Unseen
 from perp_ope.estimate.inference import Inference
 
 
@@ -13,9 +13,9 @@ def infer(point, covariance, *, freedom=1e9, guard=0.0, widening=None, **options
     estimate = Estimate(
         point=np.append(point, 10.0),
         covariance=np.pad(np.asarray(covariance, dtype=float), (0, 1)),
-        freedom=freedom,
-        guard=guard * (1 - np.eye(width)),
-        value_guard=np.full(width, guard),
+        freedom=np.broadcast_to(np.asarray(freedom, dtype=float), width),
+        guard=Unseen(guard * (1 - np.eye(width)), np.zeros((width, width))),
+        value_guard=Unseen(np.full(width, guard), np.zeros(width)),
         below=widening,
         above=2 * widening,
         unsupported=np.zeros(width - 1),
@@ -33,6 +33,14 @@ def test_an_interval_is_students_with_the_guard_and_the_widening():
     assert found.pair(-1, 0).interval == pytest.approx((-2 - radius, -0.5 + radius))
     assert found.value(0).interval == pytest.approx((10.5 - radius, 12 + radius))
     assert found.simultaneous(0) == found.pair(0, -1).interval
+
+
+def test_a_pair_has_the_freedom_of_the_policy_with_less():
+    found = infer([0.0, 0.0, 0.0], np.eye(3), freedom=[2, 9, 0, 30])
+    assert found.pair(1, -1).interval[1] == pytest.approx(stats.t.isf(0.025, 9) * (10 / 9) ** 0.5)
+    assert found.pair(1, 0).interval[1] == pytest.approx(stats.t.isf(0.025, 2) * 3**0.5)
+    assert found.pair(2, -1) == found.pair(2, 1) == (0, None, None)
+    assert found.value(2).interval is None
 
 
 def test_a_pair_uses_the_covariance():

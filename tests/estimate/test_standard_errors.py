@@ -121,4 +121,5 @@ def test_batches_and_blocks_change_nothing(variant, kept, held, monkeypatch):
     split = world.estimate(replace(sample, source=pieces))
     np.testing.assert_allclose(split.covariance, whole.covariance, atol=1e-14)
     np.testing.assert_allclose([split.below, split.above], [whole.below, whole.above], atol=1e-14)
-    assert split.freedom == pytest.approx(39 if variant.clustered else 199)
+    assert split.freedom == pytest.approx(whole.freedom)
+    assert split.freedom[-1] == pytest.approx(39 if variant.clustered else 199)

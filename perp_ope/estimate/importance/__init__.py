@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from perp_ope.errors import InputError
-from perp_ope.estimate.estimate import Estimate
+from perp_ope.estimate.estimate import Estimate, Unseen
 from perp_ope.estimate.importance.estimators import DoublyRobust, pdis, wpdis
 from perp_ope.estimate.importance.folds import Fingerprinted, Folds
 from perp_ope.estimate.importance.frequencies import Frequencies
@@ -157,13 +157,14 @@ def _estimate(
     else:
         own = value[base], jump[base], unknown[base]
     guard = np.append(jump, own[1]) ** 2
+    gaps = np.maximum(guard[:, None], guard) * ~np.eye(len(guard), dtype=bool)
     widening = np.append(unknown + own[2], own[2])
     return Estimate(
         point=np.append(value - own[0], own[0]),
         covariance=squares.gram,
-        freedom=squares.freedom,
-        guard=np.maximum(guard[:, None], guard) * ~np.eye(len(guard), dtype=bool),
-        value_guard=guard,
+        freedom=np.full(len(guard), squares.freedom),
+        guard=Unseen(gaps, gaps),
+        value_guard=Unseen(guard, guard),
         below=widening,
         above=widening,
         unsupported=np.minimum(totals.lost.sum(axis=0), 1.0),

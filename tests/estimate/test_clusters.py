@@ -1,0 +1,67 @@
+"""Trials in which each market plays one action, against the t test on the markets' means."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import perp_ope
+
+POLICIES = pd.DataFrame({"policy": ["old", "new"], "action": ["old", "new"]})
+ROWS = 500
+
+
+def markets(treated, others, seed=0):
+    rng = np.random.default_rng(seed)
+    market = np.arange(treated + others).repeat(ROWS)
+    pays = rng.uniform(0.2, 0.8, treated + others)[market]
+    action = np.where(market < treated, "new", "old")
+    return pd.DataFrame(
+        {"market": market, "action": action, "reward": rng.random(len(pays)) < pays}
+    )
+
+
+def judge(log, **options):
+    options = {"cluster": "market", "reference": "old", "cross_checks": False} | options
+    found = perp_ope.evaluate(log, POLICIES, **options)
+    return found.policies[1], [w.message for w in found.warnings if w.code == "few_clusters"]
+
+
+@pytest.mark.parametrize("estimator", ["difference", "model", "wpdis", "dr"])
+@pytest.mark.parametrize("others", [1, 39])
+def test_an_action_tried_in_one_market_gets_no_interval(others, estimator):
+    row, warnings = judge(markets(1, others), estimator=estimator)
+    assert (row.difference_interval, row.value_interval, row.verdict) == (None, None, "undecided")
+    assert warnings
+
+
+@pytest.mark.parametrize(("treated", "others"), [(3, 37), (6, 60), (4, 4), (20, 20)])
+def test_few_markets_are_as_unsure_as_their_means(treated, others):
+    ours, welch = [], []
+    for seed in range(8):
+        log = markets(treated, others, seed)
+        row, warnings = judge(log)
+        means = log.groupby("market")["reward"].mean().to_numpy()
+        test = stats.ttest_ind(means[:treated], means[treated:], equal_var=False)
+        ours.append(np.ptp(row.difference_interval))
+        welch.append(np.ptp(test.confidence_interval()))
+    assert np.mean(ours) == pytest.approx(np.mean(welch), rel=0.12)
+    assert bool(warnings) == (treated < 20)
+    assert any("'new' on" in warning for warning in warnings) == (treated < others)
+
+
+def test_actions_drawn_within_each_market_lose_nothing_even_if_it_is_the_state():
+    log = markets(0, 30)
+    log["action"] = np.random.default_rng(1).choice(["old", "new"], len(log))
+    alone, _ = judge(log, cluster=None)
+    for state in (None, "place"):
+        row, warnings = judge(log.assign(place=log["market"]), state=state)
+        assert not warnings
+        assert np.ptp(row.difference_interval) < 1.5 * np.ptp(alone.difference_interval)
+
+
+def test_clusters_of_one_episode_are_no_clusters():
+    log = markets(1, 2).iloc[ROWS - 3 :].assign(market=lambda log: log.index)
+    assert judge(log)[0].difference_interval == pytest.approx(
+        judge(log, cluster=None)[0].difference_interval
+    )
