@@ -20,6 +20,7 @@ ALARMS = (
     "logs_disagree",
     "reference_mismatch",
     "propensity_mismatch",
+    "confounded",
     "estimators_disagree",
 )
 
@@ -130,6 +131,35 @@ def treatments(episodes, rng, states=3, spread=1.5, logged="taken"):
     return Trial(pd.DataFrame(columns), None, policies, {})
 
 
+def targeted(episodes, rng, ramp=False):
+    """Treatment does nothing, and goes more to those who buy anyway, or more in a good season."""
+    keen = np.linspace(0, 1, episodes) if ramp else rng.integers(2, size=episodes)
+    chance = 0.3 + 0.4 * keen
+    treated = rng.random(episodes) < chance
+    columns = {
+        "action": treated * 1,
+        "reward": (rng.random(episodes) < 0.2 + 0.1 * keen) * 1,
+        "propensity": np.where(treated, chance, 1 - chance),
+    }
+    policies = pd.DataFrame({"policy": ["all", "none"], "action": [1, 0]})
+    return Trial(pd.DataFrame(columns), None, policies, {})
+
+
+def learning(episodes, rng, batch=100):
+    """Thompson sampling on two arms, with a tenth of the traffic at random."""
+    wins, losses, rows = np.ones(2), np.ones(2), []
+    for _ in range(episodes // batch):
+        chance = 0.05 + 0.9 * np.mean(np.diff(rng.beta(wins, losses, (200, 2))) > 0)
+        action = (rng.random(batch) < chance) * 1
+        reward = (rng.random(batch) < 0.2 + 0.02 * action) * 1
+        wins += np.bincount(action, reward, 2)
+        losses += np.bincount(action, 1 - reward, 2)
+        propensity = np.where(action, chance, 1 - chance)
+        rows.append(pd.DataFrame({"action": action, "reward": reward, "propensity": propensity}))
+    policies = pd.DataFrame({"policy": ["all", "none"], "action": [1, 0]})
+    return Trial(pd.concat(rows), None, policies, {})
+
+
 def exploring(name, stated, played, episodes, rng):
     """The reference's rules explore at one rate, and its log at another."""
     trial, known = clean(name, episodes, rng), shop(name)
@@ -225,6 +255,7 @@ HARD = {
     "`segments`, 40 markets with one action each": (markets, 4000),
     "Propensities that vary within a state": (treatments, 4000),
     "The same over 1,000 states": (partial(treatments, states=1000), 4000),
+    "Thompson sampling": (learning, 4000),
 }
 """Logs with no fault that are hard on a test, and their episodes."""
 
@@ -260,6 +291,8 @@ FAULTS = {
         "propensity_mismatch",
         partial(treatments, logged="treatment"),
     ),
+    "Treatment goes more to those who buy anyway": ("confounded", targeted),
+    "Treatment is ramped up as the season improves": ("confounded", partial(targeted, ramp=True)),
     "An action pays a step later, unseen by the state": ("estimators_disagree", hidden_promise),
 }
 """Planted faults, and the warning that each should draw."""
@@ -293,7 +326,7 @@ def _which(found: Counter) -> str:
 
 
 def measure(quick: bool) -> str:
-    runs, fewer, sizes = (2, 1, [600]) if quick else (60, 30, [600, 20_000])
+    runs, fewer, sizes = (2, 1, [600]) if quick else (100, 50, [600, 20_000])
     cases = [(f"`{name}`", partial(clean, name), n, runs) for name in TRUTH for n in sizes]
     cases += [(name, *case, fewer) for name, case in HARD.items()]
     with ProcessPoolExecutor() as pool:
@@ -311,7 +344,7 @@ def measure(quick: bool) -> str:
 
 Each run is a call of `evaluate`, with the cross-checks, on fresh logs that have no fault. On the
 platforms, the episodes are split between a uniform and a reference log. In all,
-{overall:.1%} of runs raise any of the five alarms.
+{overall:.1%} of runs raise any of the six alarms.
 
 {table(["Logs", "Episodes", "Runs", "Any alarm", "Which"], rows)}
 

@@ -9,6 +9,7 @@ from perp_ope.data.labels import Space
 from perp_ope.errors import Notice
 from perp_ope.estimate.checks.actions import Played, Propensities
 from perp_ope.estimate.checks.agreement import between_logs, between_steps, period_length
+from perp_ope.estimate.checks.confounding import by_propensity
 from perp_ope.estimate.checks.finding import Finding, Gap, Place, judge
 from perp_ope.estimate.checks.markov import Coding, Memory
 from perp_ope.estimate.checks.pieces import in_pieces
@@ -40,9 +41,17 @@ _MISMATCH = {
 
 
 def check_sample(
-    sample: Sample, space: Space, *, reference: Policies | None, stationary: bool
+    sample: Sample,
+    space: Space,
+    *,
+    reference: Policies | None,
+    stationary: bool,
+    reweighted: bool = False,
 ) -> list[Notice]:
-    """Every test that applies to these logs. `reference` holds the named reference alone."""
+    """Every test that applies to these logs. `reference` holds the named reference alone.
+
+    `reweighted` says that the estimator uses the propensities, which undoes confounding.
+    """
     level, source = FALSE_ALARMS / _TESTS, sample.source
     logs = [sample.logging] if sample.reference is None else [sample.logging, sample.reference]
     clusters = source if sample.clustered else None
@@ -70,8 +79,11 @@ def check_sample(
                     sample.reference, reference, 0, space, code=code, level=level, units=clusters
                 )
             )
-    if propensities is not None:
-        notices.append(_propensity_mismatch(propensities, space, level, clusters))
+    if propensities is not None and source is not None:
+        notices.append(_propensity_mismatch(propensities, space, level / 2, clusters))
+        if not reweighted:
+            found = judge(list(by_propensity(propensities, source)), level / 2, clusters)
+            notices.append(None if found is None else _confounded(found, space))
     return [notice for notice in notices if notice is not None]
 
 
@@ -178,6 +190,17 @@ def _propensity_mismatch(
     )
 
 
+def _confounded(found: Finding, space: Space) -> Notice:
+    return Notice(
+        "confounded",
+        "The logging policy knew something that the state does not: among rows with the same "
+        f"state and action, the propensity predicts the outcome{_evidence(found, space)} The "
+        "estimates credit actions with what is due to the users or the times that got them. Add "
+        "to the state whatever the propensity depended on, or use an estimator that reweights by "
+        "it (--estimator dr).",
+    )
+
+
 def _read(sample: Sample) -> tuple[Memory | None, Propensities | None]:
     """The sums that counts do not hold, in one pass over the rows."""
     shape = sample.logging.shape
@@ -259,6 +282,8 @@ def _groups(
     """The rows of a gap's group, and the other rows."""
     if gap.split == "log":
         return f"in {names[gap.group]}", f"in {names[1 - gap.group]}"
+    if gap.split == "propensity":
+        return f"where the action was {'more' if gap.group else 'less'} likely", "elsewhere"
     if coding is None:
         length = period_length(horizon)
         first, last = gap.group * length + 1, min((gap.group + 1) * length, horizon)

@@ -91,7 +91,9 @@ def assess(
     played = None if reference is None else stated.policies.select([reference])
     warnings = [
         *notices.too_little(sample, names, inference.estimate.freedom),
-        *check_sample(sample, space, reference=played, stationary=options.stationary),
+        *check_sample(
+            sample, space, reference=played, stationary=options.stationary, reweighted=is_weighted
+        ),
         *notices.disagreement(checks, options.estimator),
         *notices.unsupported({r.policy: r.unsupported for r in rows}, explanations, method),
         *notices.out_of_range(rows, *limits),

@@ -13,6 +13,7 @@ DOUBTS = (
     "logs_disagree",
     "reference_mismatch",
     "propensity_mismatch",
+    "confounded",
     "estimators_disagree",
     "out_of_range",
 )
