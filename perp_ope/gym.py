@@ -1,5 +1,7 @@
 """A gymnasium environment with discrete observations and actions, as an experiment's platform."""
 
+import math
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -7,12 +9,14 @@ import gymnasium
 import numpy as np
 import pandas as pd
 from gymnasium.spaces import Discrete, MultiDiscrete, Tuple
+from gymnasium.wrappers import TimeLimit
 
 from perp_ope.adaptive import checked
 from perp_ope.adaptive.setup import space_of
 from perp_ope.data.rules import compile_rules, read_rules
 from perp_ope.data.sources import Source
-from perp_ope.errors import InputError
+from perp_ope.errors import InputError, LimitError
+from perp_ope.limits import Limits
 
 __all__ = ["GymPlatform"]
 
@@ -28,7 +32,7 @@ class GymPlatform:
     def __init__(
         self, env: gymnasium.Env[Any, Any], *, horizon: int | None = None, seed: int | None = None
     ) -> None:
-        limit = env.spec.max_episode_steps if env.spec else None
+        limit = min(_time_limits(env), default=None)
         if horizon is None and limit is None:
             raise InputError("The environment has no time limit. Give a horizon.")
         self.horizon = checked.whole("horizon", limit if horizon is None else horizon)
@@ -40,6 +44,11 @@ class GymPlatform:
         if not isinstance(env.action_space, Discrete):
             raise InputError(f"The actions are {env.action_space}. They must be Discrete.")
         parts, single = _parts(env.observation_space), isinstance(env.observation_space, Discrete)
+        if (size := math.prod(map(len, parts))) > Limits().states:
+            raise LimitError(
+                f"The environment has {size:,} observations, and the limit is {Limits().states:,}. "
+                "Wrap it so that they are fewer."
+            )
         self._columns = ["state"] if single else [f"state_{i}" for i in range(len(parts))]
         observations = list(product(*parts))
         self.actions = list(_parts(env.action_space)[0])
@@ -66,6 +75,11 @@ class GymPlatform:
             observation, _ = self._env.reset()
             for step in range(1, self.horizon + 1):
                 seen = tuple(map(int, np.atleast_1d(observation)))
+                if seen not in self._codes:
+                    raise InputError(
+                        f"The environment gave the observation {observation!r}, which is not in "
+                        f"its {self._env.observation_space}. Correct its observation_space."
+                    )
                 chances = running[step - 1, self._codes[seen]]
                 action = actions[chances.searchsorted(self._rng.random() * chances[-1], "right")]
                 observation, reward, ended, truncated, _ = self._env.step(action)
@@ -77,12 +91,21 @@ class GymPlatform:
         return pd.DataFrame(rows, columns=columns)
 
 
+def _time_limits(env: gymnasium.Env[Any, Any]) -> Iterator[int]:
+    """Those of all the wrappers. A spec shows only the outermost, and needs a registered env."""
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, TimeLimit):
+            yield env._max_episode_steps
+        env = env.env
+
+
 def _parts(space: gymnasium.Space[Any]) -> list[range]:
     """The values that each part of an observation can have."""
     if isinstance(space, Discrete):
-        return [range(int(space.start), int(space.start + space.n))]
+        return [range(int(space.start), int(space.start) + int(space.n))]
     if isinstance(space, MultiDiscrete) and space.nvec.ndim == 1:
-        return [range(first, first + n) for first, n in zip(space.start, space.nvec, strict=True)]
+        sizes = zip(space.start.tolist(), space.nvec.tolist(), strict=True)
+        return [range(first, first + n) for first, n in sizes]
     if isinstance(space, Tuple) and all(isinstance(part, Discrete) for part in space):
         return [_parts(part)[0] for part in space]
     raise InputError(

@@ -1,5 +1,8 @@
 import gymnasium
+import numpy as np
 import pytest
+from gymnasium.spaces import Discrete, MultiDiscrete
+from gymnasium.wrappers import TimeLimit
 
 from benchmarks.adaptive_uses import frozen_lake, hillstrom
 from perp_ope import Experiment, InputError
@@ -63,3 +66,43 @@ def test_the_same_seed_gives_the_same_log():
 def test_an_environment_that_does_not_fit_is_refused(name, horizon, cause):
     with pytest.raises(InputError, match=cause):
         GymPlatform(gymnasium.make(name), horizon=horizon)
+
+
+class Still(gymnasium.Env):
+    """Always shows `seen`, and pays the action's number."""
+
+    action_space = Discrete(3, start=-1)
+
+    def __init__(self, space, seen):
+        self.observation_space, self.seen = space, seen
+
+    def reset(self, *, seed=None, options=None):
+        return self.seen, {}
+
+    def step(self, action):
+        return self.seen, action, False, False, {}
+
+
+def test_the_horizon_is_the_shortest_time_limit_of_any_wrapper():
+    assert GymPlatform(TimeLimit(Still(Discrete(1), 0), 7)).horizon == 7
+    lake = gymnasium.make("FrozenLake-v1", max_episode_steps=5)
+    assert GymPlatform(TimeLimit(lake, 9)).horizon == 5
+    assert GymPlatform(TimeLimit(lake, 3)).horizon == 3
+
+
+def test_spaces_may_start_anywhere_and_fill_their_type():
+    space = MultiDiscrete([2, 8], start=[-1, 120], dtype=np.int8)
+    still = GymPlatform(Still(space, np.array([-1, 127], dtype=np.int8)), horizon=2)
+    assert (still.actions, len(still.states)) == ([-1, 0, 1], 16)
+    log = still.run([{"policy": "p", "action": -1}], 1)
+    assert log.to_numpy().tolist() == [
+        [1, 1, -1, 127, -1, -1, False],
+        [1, 2, -1, 127, -1, -1, True],
+    ]
+
+
+def test_too_many_observations_or_one_outside_the_space_are_refused():
+    with pytest.raises(InputError, match="1,000,000,000,000 observations"):
+        GymPlatform(Still(MultiDiscrete([100] * 6), None), horizon=1)
+    with pytest.raises(InputError, match="observation 2, which is not in"):
+        GymPlatform(Still(Discrete(2), 2), horizon=1).run([{"policy": "p", "action": 0}], 1)
