@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 
 from perp_ope.adaptive.derived import distinct
 from perp_ope.adaptive.design import Objective, evenly, policy_of, solve
@@ -54,12 +53,11 @@ def complexity(problem: Problem, model: Model) -> Complexity:
 
 def _least(problem: Problem, model: Model, visits: Floats, directions: Floats) -> float:
     """min_λ max_k Σ_cells directions² / λ at the last step of `visits`, the candidates' traffic."""
-    steps, cells = len(visits), len(directions)
+    steps = len(visits)
     allowed = problem.allowed[:steps]
     start = 0.8 * policy_of(visits, evenly(allowed)) + 0.2 * evenly(allowed)
     start[-1] = policy_of(np.linalg.norm(directions, axis=1).reshape(start.shape[1:]), start[-1])
-    last = csr_array(eye_array(cells, steps * cells, k=(steps - 1) * cells))
-    goal = Objective(directions.T**2, np.zeros(cells), 1.0, last)
+    goal = Objective.of_norms(directions, steps - 1, np.zeros(len(directions)), 1.0)
     iterations = min(max(_PASSES // model.shape.horizon**2, 20), 1000)
     return solve(
         through(model, steps - 1),

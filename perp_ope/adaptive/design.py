@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from perp_ope.mdp.arrays import Flags, Floats
 from perp_ope.mdp.model import Layer, Model
@@ -31,6 +31,13 @@ class Objective:
     seen: Floats
     episodes: float
     exposure: csr_array | None = None
+
+    @classmethod
+    def of_norms(cls, directions: Floats, step: int, seen: Floats, episodes: float) -> "Objective":
+        """Each of the `directions` [S × A, K] has its squared norm at a model's last `step`."""
+        cells = len(directions)
+        last = csr_array(eye_array(cells, (step + 1) * cells, k=step * cells))
+        return cls(directions.T**2, seen.ravel(), episodes, last)
 
     def rows(self, occupancy: Floats) -> Floats:
         """Each term's denominator: [M]."""

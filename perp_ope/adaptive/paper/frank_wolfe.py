@@ -1,7 +1,6 @@
 """Online Frank-Wolfe: each batch lowers the largest ‖φ‖², given the visits that really came."""
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 
 from perp_ope.adaptive.design import Objective, evenly, occupancy_of, solve
 from perp_ope.adaptive.paper.knowledge import Knowledge
@@ -26,19 +25,14 @@ def frank_wolfe(
     holds the iterations that would follow, run ahead in the fitted model.
     """
     model, allowed = through(knowledge.fitted, step), knowledge.allowed
-    cells = seen.size
-    this_step = csr_array(eye_array(cells, (step + 1) * cells, k=step * cells))
-    objective = Objective(directions.T**2, seen.ravel(), episodes, this_step)
+    objective = Objective.of_norms(directions, step, seen, episodes)
 
     gradient = objective.gain(np.zeros(model.shape), _SHARPNESS)[step]
     learner = plan(knowledge.upper, step, gradient[:, :, None], allowed)
     visits = traffic(knowledge, learner, np.array([_OPTIMISM]))
 
-    ahead = Objective(
-        objective.weights,
-        (seen + episodes * visits[step]).ravel(),
-        (1 - _OPTIMISM) * episodes,
-        this_step,
+    ahead = Objective.of_norms(
+        directions, step, seen + episodes * visits[step], (1 - _OPTIMISM) * episodes
     )
     design = solve(model, ahead, allowed[: step + 1], iterations=_ITERATIONS, tolerance=_TOLERANCE)
     policy = np.concatenate([design.policy, evenly(allowed[step + 1 :])])
