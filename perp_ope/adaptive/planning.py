@@ -13,11 +13,14 @@ from perp_ope.adaptive.forecast import EvenSplit, arm_platform, arms, forecast, 
 from perp_ope.adaptive.outcome import plain
 from perp_ope.adaptive.pilot import platform_of
 from perp_ope.adaptive.practical.loop import PracticalStrategy
+from perp_ope.adaptive.premises import held_against
 from perp_ope.adaptive.setup import Setup, reward_range_of
+from perp_ope.adaptive.watch import FALSE_ALARMS
 from perp_ope.data.logs import ReadOptions, read_logs
 from perp_ope.data.model_file import ModelSource, reached, read_model
 from perp_ope.data.rules import compile_rules, policy_frame, read_rules
 from perp_ope.data.sources import Source
+from perp_ope.diagnostics import not_markov
 from perp_ope.errors import InputError, Notice
 from perp_ope.limits import Limits
 from perp_ope.mdp.counts import Counts
@@ -145,6 +148,8 @@ def plan(
         occurs=reached(platform, np.ones(platform.shape, dtype=bool)),
     )
     problem = setup.problem
+    if model is not None:
+        notices += held_against(setup, platform)
     strategy = PracticalStrategy(problem)
     episodes = forecast(strategy, platform)
     values = platform.values(problem.policies, problem.discount)
@@ -174,6 +179,10 @@ def _doubts(setup: Setup, pilot: Counts, episodes: int, *, assumed: bool) -> lis
                 "the pilot. A wider range costs more episodes: give the one that you will declare.",
             )
         )
+    if unlike := not_markov(
+        None, setup.space, stationary=problem.stationary, level=FALSE_ALARMS, logs=[pilot]
+    ):
+        notices.append(unlike)
     informed = PracticalStrategy(problem)
     informed.warm_start(pilot)
     knowledge = informed.knowledge

@@ -11,6 +11,7 @@ import pandas as pd
 from perp_ope.adaptive import checked
 from perp_ope.adaptive.course import Mode, Status, announce, play, strategy_for
 from perp_ope.adaptive.outcome import plain
+from perp_ope.adaptive.premises import held_against
 from perp_ope.adaptive.setup import Setup, reward_range_of
 from perp_ope.data.model_file import ModelSource, reached, read_model
 from perp_ope.data.rules import read_rules
@@ -114,7 +115,7 @@ def rehearse(
         limits=limits,
         occurs=reached(platform, np.ones(platform.shape, dtype=bool)),
     )
-    problem = setup.problem
+    problem, notices = setup.problem, held_against(setup, platform)
     values = platform.values(problem.policies, problem.discount)
     announce(strategy_for(mode, problem))
     played, console = [], Console(stderr=True)
@@ -144,5 +145,5 @@ def rehearse(
         median_episodes=round(statistics.median(run.episodes for run in played)),
         wrong_picks=sum(run.regret > problem.epsilon for run in played),
         runs=tuple(played),
-        warnings=setup.notices,
+        warnings=(*setup.notices, *notices),
     )

@@ -27,7 +27,7 @@ from perp_ope.mdp.arrays import Floats, total
 from perp_ope.mdp.counts import Counts, Shape
 from perp_ope.mdp.policies import Policies
 
-_FALSE_ALARMS = 0.005
+FALSE_ALARMS = 0.005
 """For each check, over a whole experiment."""
 _WINDOW = 0.12
 """A window is checked once it holds this share of all the episodes."""
@@ -76,7 +76,7 @@ class Watch:
     def checked(self, setup: Setup) -> "Watch":
         """Run the checks on the open window, and close it."""
         space, problem, before, counts = setup.space, setup.problem, self.earlier, self.counts
-        level = _FALSE_ALARMS * 10 / ((self.windows + 10) * (self.windows + 11))
+        level = FALSE_ALARMS * 10 / ((self.windows + 10) * (self.windows + 11))
         raised, found = {notice.code for notice in self.notices}, []
         if "policy_mismatch" not in raised and len(self.window):
             asked = Policies.of(policy_of(self.asked, evenly(problem.allowed))[None])

@@ -178,3 +178,56 @@ def test_bad_input_exits_with_2(command):
     result = run(command, "figure1", epsilon=-1)
     assert (result.exit_code, result.stdout) == (2, "")
     assert "epsilon is -1" in result.stderr
+
+
+def shop(late_sale=0.5, late_return=1.0):
+    """A sale pays 1 and ends the episode, and a `gift` costs 2 and never sells."""
+    outcomes = []
+    for step, sale, back in ((1, 0.5, 1.0), (2, late_sale, late_return), (3, 0.5, 0.0)):
+        for action, after, reward, chance in (
+            ("offer", None, 1, sale),
+            ("offer", "in", 0, 1 - sale),
+            ("wait", "in", 0, 1),
+            ("gift", "in", -2, back),
+            ("gift", None, -2, 1 - back),
+        ):
+            row = {"step": step, "state": "in", "action": action, "next_state": after}
+            outcomes += [row | {"reward": reward, "probability": chance}] * (chance > 0)
+    return {
+        "model": {"horizon": 3, "start": {"in": 1}, "outcomes": outcomes},
+        "policies": [{"policy": action, "action": action} for action in ("wait", "offer")],
+        "epsilon": 0.2,
+    }
+
+
+@pytest.mark.parametrize("use", [plan, rehearse])
+def test_a_return_range_must_hold_all_that_the_model_can_pay(use):
+    with pytest.raises(InputError, match="pay from -6 to 1"):
+        use(**shop(), return_range=(0, 1))
+    with pytest.raises(InputError, match="pay from 0 to 1"):
+        use(**shop(), return_range=(0, 0.9), forbidden=[{"action": "gift"}])
+    assert use(**shop(), return_range=(0, 1), forbidden=[{"action": "gift"}]).best == "offer"
+
+
+@pytest.mark.parametrize("use", [plan, rehearse])
+@pytest.mark.parametrize(
+    ("changes", "forbidden", "action"),
+    [
+        ({}, None, None),
+        ({"late_sale": 0.49}, None, "offer"),
+        ({"late_return": 0.9}, None, "gift"),
+        ({"late_return": 0.9}, [{"action": "gift"}], None),
+    ],
+)
+def test_a_model_whose_steps_differ_is_not_taken_for_stationary(use, changes, forbidden, action):
+    warnings = use(**shop(**changes), stationary=True, forbidden=forbidden).warnings
+    assert [notice.code for notice in warnings] == ["not_markov"] * bool(action)
+    assert all(f"with action {action}." in notice.message for notice in warnings)
+
+
+@pytest.mark.parametrize("late_sale", [0.5, 0.2])
+def test_nor_is_a_pilot(late_sale):
+    given = shop(late_sale)
+    pilot = simulate(given.pop("model"), episodes=3000, seed=0)
+    codes = {notice.code for notice in plan(pilot, **given, stationary=True).warnings}
+    assert ("not_markov" in codes) == (late_sale != 0.5)
