@@ -27,8 +27,11 @@ def strategy_for(mode: Mode, problem: Problem) -> AnyStrategy:
 def announce(strategy: AnyStrategy) -> None:
     """Say what paper mode will cost before it starts, as few platforms can afford it."""
     if isinstance(strategy, PaperStrategy) and not strategy.finished:
-        cost = strategy.expected_episodes()
-        logging.getLogger("perp_ope").warning("Paper mode expects to need %.2g episodes.", cost)
+        logging.getLogger("perp_ope").warning(
+            "Paper mode expects to need %.2g episodes if the best candidates are close. A clear "
+            "winner costs far less, and many unlike candidates several times more.",
+            strategy.episodes_left(),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from typing import Any
 
 from perp_ope.adaptive import checked
 from perp_ope.adaptive.answer import Answer, AnswerReader
+from perp_ope.adaptive.cautions import blind_spot, cut_offs, repeats
 from perp_ope.adaptive.course import Budget, Mode, Status, announce, strategy_for
 from perp_ope.adaptive.history import Entry, estimates, rounds
 from perp_ope.adaptive.outcome import Outcome, Request
@@ -121,8 +122,9 @@ class Experiment:
     def tell(self, request_id: str, logs: Source | Answer) -> None:
         """Take the episodes played for a request, as log rows or counts.
 
-        There may be fewer than were asked for, if they are the first that were started and not
-        the first to finish. Bad input raises `InputError` and changes nothing.
+        Each episode is told once. There may be fewer than were asked for, if they are the first
+        that were started and not the first to finish. Bad input raises `InputError` and changes
+        nothing.
         """
         self._check_open(request_id)
         answer = logs if isinstance(logs, Answer) else self._reader.read(logs)
@@ -144,25 +146,32 @@ class Experiment:
     def result(self) -> Outcome:
         """How the experiment stands, at any time."""
         names, problem, now = self._setup.names, self._setup.problem, self._entries[-1].standing
-        model = fit(
-            self._watch.counts, stationary=problem.stationary, discount=problem.discount
-        ).model
+        counts = self._watch.counts
+        model = fit(counts, stationary=problem.stationary, discount=problem.discount).model
         best_value = model.start @ state_values(model, problem.policies.select([now.best]))[0, :, 0]
         history = rounds(self._entries, names, float(best_value))
         current = estimates(now, names)
-        finished = self._status == "finished"
+        pooled = problem.stationary and self._mode == "practical"
+        blind = None if self._status == "finished" else blind_spot(counts, pooled=pooled)
+        left = None if blind else self._strategy.episodes_left()
         return Outcome(
             status=self._status,
             best=names[now.best],
             episodes=self._episodes,
             contenders=tuple(row.policy for row in current if row.contender),
             regret_bound=float(now.regret_bound),
-            warnings=self._watch.notices + self._watch.earlier.notices + self._setup.notices,
+            warnings=(
+                *repeats(self._entries),
+                *self._watch.notices,
+                *cut_offs(counts, blind, self._setup.space),
+                *self._watch.earlier.notices,
+                *self._setup.notices,
+            ),
             mode=self._mode,
             reference=names[problem.reference],
             epsilon=problem.epsilon,
             delta=problem.delta,
-            expected_episodes=self._episodes if finished else self._strategy.expected_episodes(),
+            expected_episodes=None if left is None else self._episodes + left,
             reward_given_up=sum((played.reward_given_up for played in history), 0.0),
             estimates=current,
             history=history,

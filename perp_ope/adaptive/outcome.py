@@ -75,7 +75,7 @@ class Outcome:
     epsilon: float
     delta: float
     expected_episodes: int | None
-    """A forecast of `episodes` at the finish. None in practical mode until there are data."""
+    """A forecast of `episodes` at the finish. None while the data give no grounds for one."""
     reward_given_up: float
     estimates: tuple[PolicyEstimate, ...] = field(repr=False)
     history: tuple[Round, ...] = field(repr=False)

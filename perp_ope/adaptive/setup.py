@@ -1,7 +1,7 @@
 """From an experiment's arguments to its integer-coded problem and the names that go with it."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,7 +94,7 @@ class Setup:
             stationary=checked.flag("stationary", stationary),
             allowed=allowed,
         )
-        setup = cls(space, tuple(compiled.names), problem, tuple(compiled.notices))
+        setup = cls(space, tuple(compiled.names), problem, (*_reckless(delta), *compiled.notices))
         setup._check_allowed()
         return setup
 
@@ -191,6 +191,15 @@ def load_space(state: dict[str, Any]) -> Space:
     """The inverse of `dump_space`."""
     states = tuple(map(tuple, state["states"]))
     return Space(tuple(state["state_columns"]), states, tuple(state["actions"]))
+
+
+def _reckless(delta: float) -> Iterator[Notice]:
+    if delta > 0.5:
+        yield Notice(
+            "high_risk",
+            f"delta is {delta:g}, which accepts a wrong pick more often than not. It is a risk "
+            f"and not a confidence: for {100 * delta:g}% confidence, give {1 - delta:.6g}.",
+        )
 
 
 def _completed(policies: Policies, allowed: Flags) -> Policies:

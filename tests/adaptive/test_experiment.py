@@ -307,3 +307,45 @@ def test_a_late_answer_counts_at_once_and_is_learnt_with_the_next_batch(rng):
     assert (experiment.ask(), experiment.result().episodes) == (pending, 100 + 10**5)
     answer(experiment, pending)
     assert experiment.result().contenders == ("reward_loyal",)
+
+
+def test_a_log_that_is_told_whole_at_every_round_draws_a_warning(rng):
+    whole, long, told = experiment_of(epsilon=1e-4), experiment_of(epsilon=1e-4), []
+    for _ in range(2):
+        request = whole.ask()
+        told.append(counts_of(request.policy, request.episodes, rng))
+        whole.tell(request.id, pd.concat(told))
+        request = long.ask()
+        long.tell(request.id, counts_of(request.policy, 2 * request.episodes, rng))
+    assert "repeated_episodes" in codes(whole.result())
+    assert codes(long.result()) == []
+
+
+def cut_short(policy, episodes, rng):
+    """Counts of episodes that nobody watches past their second step."""
+    log = counts_of(policy, episodes, rng).query("step < 3")
+    cut = (log.step == 2) & (log.next_state != "")
+    return log.assign(next_state=log.next_state.mask(cut, ""), done=log.next_state == "")
+
+
+@pytest.mark.parametrize("mode", ["practical", "paper"])
+def test_it_says_when_cut_offs_keep_it_from_finishing(mode, rng):
+    experiment = experiment_of(mode=mode)
+    log = cut_short(always("ad"), 1000, rng)
+    experiment.tell(experiment.ask().id, log)
+    outcome, cut = experiment.result(), log.query("step == 2 and not done")["count"].sum()
+    assert outcome.warnings[-1].message.startswith(
+        f"{cut} of 1,000 episodes were cut off. None was ever followed past action ad in "
+        "state=loyal at step 2"
+    )
+    assert outcome.expected_episodes is None
+    experiment.tell(experiment.ask().id, counts_of(always("ad"), 10, rng))
+    outcome = experiment.result()
+    assert outcome.warnings[-1].message.startswith(f"{cut} of 1,010 episodes were cut off. The")
+    assert outcome.expected_episodes > 1010
+
+
+def test_a_confidence_given_as_the_risk_draws_a_warning():
+    [notice] = experiment_of(delta=0.95).result().warnings
+    assert (notice.code, notice.message[-10:]) == ("high_risk", "give 0.05.")
+    assert codes(experiment_of(delta=0.5).result()) == []

@@ -122,7 +122,7 @@ def test_a_dropped_policy_stays_out_unless_it_comes_to_lead():
 def test_the_forecast_from_a_warm_start_is_near_the_rest_of_the_run():
     made = bandit([(0.5, 1), (0.52, 1)])
     strategy = PracticalStrategy(made.problem)
-    assert strategy.expected_episodes() is None
+    assert strategy.episodes_left() is None
     law = made.platform.law()
     strategy.warm_start(
         replace(
@@ -132,4 +132,4 @@ def test_the_forecast_from_a_warm_start_is_near_the_rest_of_the_run():
             reward_sq_sum=law.reward_sq_sum * 100,
         )
     )
-    assert strategy.expected_episodes() == pytest.approx(repeat(made, 21).median, rel=0.5)
+    assert strategy.episodes_left() == pytest.approx(repeat(made, 21).median, rel=0.5)

@@ -70,7 +70,7 @@ def test_figure1_stops_at_the_epoch_that_its_gap_calls_for():
     assert (standing.best, standing.contenders.tolist()) == (0, [True, False])
     assert standing.radius[0] == 4 * 2.0**-10
     assert len(answers) < 60
-    assert 11 * 4.7e9 < spent(answers) < strategy.expected_episodes()
+    assert 11 * 4.7e9 < spent(answers) < PaperStrategy(problem).episodes_left()
 
 
 @pytest.mark.parametrize("stochastic", [False, True])
@@ -109,7 +109,7 @@ def test_one_step_needs_no_0_in_its_range():
     plain = PaperStrategy(problem_of(simulator, arms))
     simulator = paying(simulator, 1000, 1001)
     problem = problem_of(simulator, arms, reward_range=(1000, 1001))
-    assert PaperStrategy(problem).expected_episodes() == plain.expected_episodes()
+    assert PaperStrategy(problem).episodes_left() == plain.episodes_left()
     run_honestly(problem, simulator, np.random.default_rng(0))
 
 
@@ -216,7 +216,7 @@ def test_exact_ties_run_every_epoch_and_cost_about_the_forecast():
     strategy = PaperStrategy(problem)
     answers = run_honestly(problem, simulator, np.random.default_rng(13), strategy)
     assert strategy.standing().contenders.tolist() == [True, True, False]
-    assert 1 / 2 < spent(answers) / strategy.expected_episodes() < 2
+    assert 1 / 2 < spent(answers) / PaperStrategy(problem).episodes_left() < 2
 
 
 def test_identical_candidates_are_one_candidate():
@@ -246,7 +246,7 @@ def test_it_asks_for_nothing_where_any_candidate_will_do(chosen, options, regret
     standing = strategy.standing()
     assert standing.finished and standing.contenders.all()
     assert (standing.best, standing.regret_bound) == (problem.reference, regret)
-    assert strategy.expected_episodes() == 0
+    assert strategy.episodes_left() == 0
 
 
 def test_before_any_epoch_it_claims_only_the_range_of_returns():
@@ -279,3 +279,17 @@ def test_a_platform_that_cuts_off_everything_is_never_overflowed_or_judged():
         assert counts.count.sum() < MOST_EPISODES
     assert not strategy.standing().finished
     assert strategy.standing().regret_bound == 3
+
+
+def test_the_forecast_follows_a_run_that_costs_more_than_was_first_thought():
+    simulator, arms = bandit(*[0.5] * 12)
+    strategy = PaperStrategy(problem_of(simulator, arms, epsilon=0.05))
+    first, played, totals = strategy.episodes_left(), 0, []
+    rng = np.random.default_rng(0)
+    while not strategy.finished:
+        proposal = strategy.propose()
+        totals.append(played + strategy.episodes_left())
+        strategy.update(proposal, simulator.counts(proposal.policy, proposal.episodes, rng))
+        played += proposal.episodes
+    assert played / first == pytest.approx((1 + 11**0.5) ** 2 / 4, rel=0.5)
+    assert totals[-1] == played

@@ -15,13 +15,17 @@ _DESIGN_VALUE = 4.0
 """min_λ ‖φ‖²_{λ⁻¹} for two policies that share no cell: the stand-in for the unknown value."""
 
 
-def forecast(shape: Shape, policies: int, risk: float, epochs: int) -> float:
-    """About how many episodes the first `epochs` epochs take. Infinite if far beyond counting."""
+def phases(epoch: Epoch) -> list[float]:
+    """About how many episodes an epoch gives to its reference, and then to each step."""
+    step = epoch.k_unif + _DESIGN_VALUE / epoch.epsilon_exp
+    return [epoch.reference_episodes(0.0), *[step] * epoch.shape.horizon]
+
+
+def forecast(shape: Shape, policies: int, risk: float, last: int, first: int = 1) -> float:
+    """About how many episodes epochs `first` to `last` take. Infinite if far beyond counting."""
     total = 0.0
-    for number in range(1, epochs + 1):
-        epoch = Epoch(shape, number, policies, risk)
-        total += epoch.reference_episodes(0.0)
-        total += shape.horizon * (epoch.k_unif + _DESIGN_VALUE / epoch.epsilon_exp)
+    for number in range(first, last + 1):
+        total += sum(phases(Epoch(shape, number, policies, risk)))
         if total > MOST_EPISODES**2:
             return math.inf
     return total

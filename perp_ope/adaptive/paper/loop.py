@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from perp_ope.adaptive.derived import distinct, return_bounds
-from perp_ope.adaptive.paper.cost import MOST_EPISODES, check_size, forecast
+from perp_ope.adaptive.paper.cost import MOST_EPISODES, check_size, forecast, phases
 from perp_ope.adaptive.paper.elimination import eliminate, opening
 from perp_ope.adaptive.paper.knowledge import Knowledge, outcomes_seen
 from perp_ope.adaptive.paper.learn2explore import deepest_stage
@@ -48,9 +48,8 @@ class PaperStrategy:
         if self._span <= problem.epsilon:
             standing = replace(standing, finished=True)
         self._epochs = 0 if standing.finished else last_epoch(problem.epsilon / self._unit)
-        self._expected = forecast(shape, len(self._distinct), self._risk, self._epochs)
         if self._epochs:
-            check_size(shape, self._expected)
+            check_size(shape, forecast(shape, len(self._distinct), self._risk, self._epochs))
         nothing = Counts.empty(shape)
         self._progress = Progress(
             standing=standing, epoch=1, stage=0, phase=Pruning(), history=nothing, fresh=nothing
@@ -61,9 +60,20 @@ class PaperStrategy:
         """Whether one contender is left, or the last epoch is over."""
         return self._progress.standing.finished
 
-    def expected_episodes(self) -> int:
-        """About what all the epochs cost. A clear winner ends the run some epochs early."""
-        return math.ceil(self._expected)
+    def episodes_left(self) -> int:
+        """About what the rest of the epochs cost. A clear winner ends the run some epochs early."""
+        if self.finished:
+            return 0
+        now = self._progress
+        epoch = self._epoch(now)
+        ahead = [0.0, *phases(epoch)]  # Prune is too cheap to count.
+        if isinstance(now.phase, Covering):
+            ahead = ahead[2 + now.phase.recursion.step :]
+        elif isinstance(now.phase, Referencing):
+            ahead = ahead[1:]
+        ahead[0] = max(ahead[0] - now.fresh.episodes, now.batch.episodes if now.batch else 0)
+        later = forecast(epoch.shape, epoch.policies, self._risk, self._epochs, now.epoch + 1)
+        return math.ceil(sum(ahead) + later)
 
     def warm_start(self, counts: Counts) -> None:
         """Use earlier logs to find the reachable states and the routes to them, never for a D̂."""

@@ -52,11 +52,11 @@ class PracticalStrategy:
         """Whether no rival can still be more than ε better than the leader."""
         return self._verdict.regret_bound <= self.problem.epsilon
 
-    def expected_episodes(self) -> int | None:
-        """The episodes in all, if the estimates and the design stay as they are."""
+    def episodes_left(self) -> int | None:
+        """The episodes still to play, if the estimates and the design stay as they are."""
         if self.finished or not len(self._counts):
-            return self._played if self.finished else None
-        return self._played + allocation.remaining(self.problem, self.look, self._batch[0])
+            return 0 if self.finished else None
+        return allocation.remaining(self.problem, self.look, self._batch[0])
 
     def standing(self) -> Standing:
         """What is known so far. The intervals hold for all policies and rounds at once."""
