@@ -1,6 +1,7 @@
 """A client for the service. It needs only httpx, and every call in it is safe to retry."""
 
 import json
+import logging
 import math
 import os
 import random
@@ -16,9 +17,12 @@ from urllib.parse import quote
 
 import httpx
 
+from perp_service.loopback import is_loopback
+
 Json = dict[str, Any]
 Collection = Literal["datasets", "evaluations", "experiments"]
 _TRANSIENT = (429, 502, 503, 504)
+_log = logging.getLogger(__name__)
 
 
 class ServiceError(Exception):
@@ -61,9 +65,10 @@ class Client:
     ) -> None:
         token = (os.environ.get("PERP_OPE_TOKEN", "") if token is None else token).strip()
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._http = httpx.Client(
-            base_url=f"{url.rstrip('/')}/v1", headers=headers, timeout=timeout
-        )
+        base = httpx.URL(f"{url.rstrip('/')}/v1")
+        # Unless it is given a transport, httpx sends even loopback calls through HTTP_PROXY.
+        direct = httpx.HTTPTransport() if is_loopback(base.host) else None
+        self._http = httpx.Client(base_url=base, headers=headers, timeout=timeout, transport=direct)
         self._patience = patience
 
     def __enter__(self) -> Self:
@@ -122,7 +127,7 @@ class Client:
         if isinstance(rows, Path):
             content, kind = rows.read_bytes(), "text/csv"
         else:
-            content, kind = _encode({"rows": rows}), "application/json"
+            content, kind = encode({"rows": rows}), "application/json"
         response = self._send("PUT", _place(lease), content=content, headers={"Content-Type": kind})
         return dict(response.json())
 
@@ -159,7 +164,7 @@ class Client:
         self._send("DELETE", _path(collection, identifier), allow=404)
 
     def _post(self, path: str, body: Json, **options: Any) -> httpx.Response:
-        content = _encode(body, self)
+        content = encode(body, self)
         headers = {"Content-Type": "application/json"} | _key()
         return self._send("POST", path, content=content, headers=headers, **options)
 
@@ -191,6 +196,8 @@ class Client:
             deadline = deadline or time.monotonic() + min(patience, self._patience)
             if time.monotonic() + wait > deadline:
                 raise failure
+            if wait >= 1:
+                _log.warning("%s failed, and will be tried again: %s", self._http.base_url, failure)
             time.sleep(wait * random.uniform(1.0, 1.25))
             pause = min(2 * pause, 10.0)
 
@@ -204,8 +211,9 @@ class Client:
         return response
 
 
-def _encode(body: Json, uploader: Client | None = None) -> bytes:
-    return json.dumps(body, default=partial(_plain, uploader), allow_nan=False).encode()
+def encode(body: Json, uploader: Client | None = None, *, allow_nan: bool = False) -> bytes:
+    """A body as JSON. With an uploader, each `Path` in it becomes a dataset's id."""
+    return json.dumps(body, default=partial(_plain, uploader), allow_nan=allow_nan).encode()
 
 
 def _plain(uploader: Client | None, value: Any) -> Any:
@@ -244,4 +252,7 @@ def _retry_after(response: httpx.Response, default: float) -> float:
 def _refusal(response: httpx.Response) -> ServiceError:
     if response.headers.get("content-type", "").startswith("application/problem+json"):
         return ServiceError(response.json())
-    return ServiceError({"status": response.status_code, "detail": response.reason_phrase})
+    detail = response.reason_phrase
+    if response.has_redirect_location:
+        detail += f" to {response.headers['location']}. Give the client the service's own address."
+    return ServiceError({"status": response.status_code, "detail": detail})

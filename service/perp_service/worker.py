@@ -4,11 +4,13 @@ import secrets
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import httpx
 
-from perp_service.client import Client, Json, ServiceError
+from perp_service.client import Client, Json, Lease, ServiceError, encode
 
 
 def work(
@@ -22,15 +24,38 @@ def work(
     """Call `play(policy, episodes)` for each lease until the experiment is over; give its result.
 
     `play` returns log or count rows, as `Client.submit` takes them. If it raises, or its rows
-    are refused, the lease is given back and the error raised. A worker that was killed gets its
-    lease again when it is restarted under the same `name`.
+    cannot be handed in, the lease is given back and the error raised, with a note of the file in
+    which the rows were saved. A worker that was killed gets its lease again when it is restarted
+    under the same `name`.
     """
     name = name or f"{socket.gethostname()}-{secrets.token_hex(4)}"
     while (lease := client.lease(experiment, name, max_episodes=max_episodes)) is not None:
         try:
-            client.submit(lease, play(lease.policy, lease.episodes))
+            _hand_in(client, lease, play(lease.policy, lease.episodes))
         except BaseException:
             with suppress(ServiceError, httpx.HTTPError):
                 client.release(lease)
             raise
     return client.experiment(experiment)
+
+
+def _hand_in(client: Client, lease: Lease, rows: Any) -> None:
+    try:
+        client.submit(lease, rows)
+    except BaseException as error:
+        # They were paid for in real traffic, and a lease can be answered however late.
+        with suppress(OSError, TypeError, ValueError):
+            error.add_note(
+                f"The episodes are in {_saved(rows)}. To hand them in, PUT that file to "
+                f"/v1/experiments/{lease.experiment}/rollouts/{lease.id}"
+            )
+        raise
+
+
+def _saved(rows: Any) -> Path:
+    content = (
+        rows.read_bytes() if isinstance(rows, Path) else encode({"rows": rows}, allow_nan=True)
+    )
+    with NamedTemporaryFile(prefix="perp-ope-episodes-", delete=False) as file:
+        file.write(content)
+    return Path(file.name)

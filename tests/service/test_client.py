@@ -1,6 +1,8 @@
 """The client's retries, against a transport that fails as it is told to."""
 
 import json
+import math
+import tempfile
 
 import httpx
 import numpy as np
@@ -9,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from perp_service import Client, ServiceError, client
+from perp_service import Client, ServiceError, client, work
 
 
 @pytest.fixture
@@ -55,6 +57,60 @@ def test_a_refusal_is_not_repeated_and_patience_runs_out(scripted):
     assert requests[0].url.raw_path == b"/v1/experiments/a%2F..%2Fb/stop"
     with pytest.raises(httpx.ReadError):
         made.stop("a")
+
+
+def test_a_long_wait_is_not_silent(scripted, caplog):
+    made, _, _ = scripted(*[httpx.ConnectError("refused")] * 6, MADE)
+    made.stop("a")
+    assert caplog.messages == ["http://127.0.0.1:8000/v1/ failed, and will be tried again: refused"]
+
+
+def test_a_redirect_is_named_and_not_followed(scripted):
+    made, requests, _ = scripted(httpx.Response(308, headers={"Location": "https://localhost/"}))
+    with pytest.raises(ServiceError, match="Permanent Redirect to https://localhost/"):
+        made.stop("a")
+    assert len(requests) == 1
+
+
+@pytest.mark.parametrize(
+    ("host", "proxied"),
+    [("127.0.0.1", False), ("localhost", False), ("[::1]", False), ("perp.example", True)],
+)
+def test_only_other_machines_are_reached_through_a_proxy(monkeypatch, host, proxied):
+    """Nothing is sent."""
+    monkeypatch.setenv("http_proxy", "http://127.0.0.1:1")
+    monkeypatch.setenv("no_proxy", "")
+    with Client(f"http://{host}:8000") as made:
+        http = made._http
+        assert (http._transport_for_url(http.base_url) is not http._transport) == proxied
+
+
+@pytest.mark.parametrize(
+    ("reward", "outcomes"),
+    [
+        (1, [httpx.ConnectError("refused")]),
+        (1, [httpx.Response(401)]),
+        (2, [httpx.Response(422)]),
+        (math.inf, []),
+    ],
+)
+def test_episodes_that_cannot_be_handed_in_are_saved(
+    scripted, monkeypatch, tmp_path, reward, outcomes
+):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    lease = {"id": "ls", "policy": [], "episodes": 1, "expires_at": "2030-01-01T00:00:00Z"}
+    made, requests, _ = scripted(
+        httpx.Response(200, json=lease), *outcomes, httpx.Response(204), patience=0
+    )
+    with pytest.raises((httpx.ConnectError, ServiceError, ValueError)) as raised:
+        work(made, "ex", lambda *_: pd.DataFrame({"reward": [reward]}))
+    (file,) = tmp_path.iterdir()
+    assert json.loads(file.read_bytes()) == {"rows": [{"reward": reward}]}
+    assert raised.value.__notes__ == [
+        f"The episodes are in {file}. To hand them in, PUT that file to "
+        "/v1/experiments/ex/rollouts/ls"
+    ]
+    assert requests[-1].method == "DELETE"
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.Table.from_pylist])
