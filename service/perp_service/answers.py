@@ -14,7 +14,7 @@ from perp_ope.adaptive.answer import Answer, AnswerReader
 from perp_ope.data.sources import NamedFile
 from perp_ope.errors import InputError
 from perp_ope.mdp.counts import CUT_OFF
-from perp_service import archives
+from perp_service import archives, packing
 from perp_service.bodies import parse_json
 from perp_service.requests import Submission
 from perp_service.settings import Settings
@@ -34,8 +34,18 @@ def reader_of(database: Database, experiment_id: str) -> AnswerReader:
 
 def body_of(content: bytes, content_type: str) -> Body:
     """JSON if it is declared so or plainly is, and otherwise a file of any kind that is read."""
-    declared = re.match(r"application/([\w.]+\+)?json\s*(;|$)", content_type.lower())
-    return Body(content, bool(declared or re.match(rb'\s*\{\s*"rows"\s*:', content)))
+    kind = content_type.partition(";")[0].strip().lower()
+    declared = re.fullmatch(r"application/([\w.]+\+)?json", kind)
+    if declared or re.match(rb'\s*\{\s*"rows"\s*:', content):
+        return Body(content, True)
+    # curl declares a form unless it is told otherwise, and its -d also drops the line breaks.
+    one_line = kind == "application/x-www-form-urlencoded" and not re.search(rb"[\r\n\0]", content)
+    if one_line or kind.startswith("multipart/"):
+        raise InputError(
+            "The body is a form. Send the file itself, as curl does with --data-binary @FILE and "
+            "not with -d or -F."
+        )
+    return Body(content, False)
 
 
 def reduce(reader: AnswerReader, body: Body, leased: int, settings: Settings) -> Reduced:
@@ -49,7 +59,7 @@ def reduce(reader: AnswerReader, body: Body, leased: int, settings: Settings) ->
             "Send only those played for this lease, and of them the first that were started."
         )
     form = Form(answer.from_rows, cut_off=bool((answer.counts.next_state == CUT_OFF).any()))
-    return Reduced(answer.episodes, form, answer.state())
+    return Reduced(answer.episodes, form, packing.pack(answer))
 
 
 def read(reader: AnswerReader, body: Body, *, keep_rows: bool = False) -> Answer:
@@ -70,8 +80,13 @@ def same(body: Body, earlier: Body) -> bool:
 
 
 def _rows(body: Body) -> list[dict[str, Any]]:
+    match document := parse_json(body.content):
+        case {"rows": list(rows), **rest} if not rest and set(map(type, rows)) == {dict}:
+            return rows  # Validating would only copy each of them.
+        case list():
+            raise InputError('The body is a list. Send it as {"rows": [...]}.')
     try:
-        return Submission.model_validate(parse_json(body.content)).rows
+        return Submission.model_validate(document).rows
     except ValidationError as error:
         faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
         raise RequestValidationError(faults) from None

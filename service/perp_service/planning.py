@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from perp_ope.adaptive.answer import Answer
 from perp_ope.adaptive.experiment import Experiment
-from perp_service import tables, webhooks
+from perp_service import packing, tables, webhooks
 from perp_service.requests import ExperimentRequest
 from perp_service.settings import Settings
 from perp_service.storage import experiments, records, schema, submissions
@@ -47,7 +47,7 @@ def advance(database: Database, experiment_id: str) -> None:
             return
         experiment = Experiment.from_json(saved.state)
         fresh = submissions.answers(database, experiment_id, saved.told, progress.submissions)
-        tell(experiment, ((request, Answer.from_state(sums)) for request, sums in fresh), stop)
+        tell(experiment, ((request, packing.unpack(sums)) for request, sums in fresh), stop)
         update = experiments.Update(saved.version + 1, progress.submissions, stop)
         if experiments.save(database, experiment_id, update, _plan(experiment)):
             return

@@ -13,7 +13,7 @@ def rebuild(database_url: str, experiment_id: str) -> Experiment:
 
     The database is only read, and the service may be running.
     """
-    with closing(Database(database_url)) as database:
+    with closing(Database(database_url, read_only=True)) as database:
         with database.read() as connection:
             first = experiments.definition(connection, experiment_id, "first_state")
             updates = experiments.history(connection, experiment_id)

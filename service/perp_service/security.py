@@ -2,7 +2,6 @@
 
 import hashlib
 import hmac
-import ipaddress
 import re
 import time
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from perp_service import problems
+from perp_service.loopback import is_loopback
 from perp_service.settings import Settings
 
 COOKIE = "perp_ope_session"
@@ -19,14 +19,6 @@ SESSION_SECONDS = 12 * 3600
 SIGN_IN = "/sign-in"
 ASSETS = "/assets"
 _OPEN = ("/healthz", "/metrics", "/openapi.json", "/docs", SIGN_IN)
-
-
-def is_loopback(host: str) -> bool:
-    """Whether a name or an address can only mean this machine. No name is looked up."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def is_api(path: str) -> bool:

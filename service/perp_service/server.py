@@ -1,6 +1,6 @@
 """Starting the service under uvicorn."""
 
-import logging
+import logging.config
 import os
 import signal
 import socket
@@ -14,11 +14,13 @@ import uvicorn
 
 from perp_ope.errors import InputError
 from perp_service import logs
+from perp_service.loopback import is_loopback
 from perp_service.runner import THREAD_NAME
-from perp_service.security import is_loopback
-from perp_service.settings import PREFIX, Settings
+from perp_service.settings import PREFIX, Settings, unknown_variables
 from perp_service.storage.database import Database
 from perp_service.storage.migrate import upgrade
+
+_log = logging.getLogger(__name__)
 
 
 def serve(host: str, port: int, workers: int, overrides: Mapping[str, str]) -> None:
@@ -32,6 +34,10 @@ def serve(host: str, port: int, workers: int, overrides: Mapping[str, str]) -> N
             "Set PERP_OPE_TOKEN to a long random secret, or use --host 127.0.0.1."
         )
     _try_to_listen(host, port)
+    logging.config.dictConfig(logs.CONFIGURATION)
+    # Not an error, since Kubernetes adds such names for a service that is called perp-ope.
+    if unknown := unknown_variables(os.environ):
+        _log.warning("these variables are not settings, and are ignored", extra={"names": unknown})
     prepare(settings)
     # uvicorn sends itself the signal again after it has shut down. That is a success.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))

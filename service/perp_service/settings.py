@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -16,6 +17,7 @@ from pydantic import (
     ValidationError,
 )
 
+from perp_ope.data.options import ReadOptions
 from perp_ope.errors import InputError
 from perp_ope.limits import Limits
 
@@ -25,6 +27,11 @@ _DEFAULT_LIMITS = Limits(rows=1_000_000_000)
 
 def _split(value: Any) -> Any:
     return value.lower().replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _checked_size(text: str) -> str:
+    ReadOptions.of(memory_limit=text)
+    return text
 
 
 _Hosts = Annotated[tuple[str, ...], BeforeValidator(_split)]
@@ -47,7 +54,7 @@ class Settings(BaseModel):
     takeover_seconds: _Seconds = 5.0
     shutdown_seconds: _Seconds = 10.0
     evaluation_threads: PositiveInt = 2
-    memory_limit: str | None = None
+    memory_limit: Annotated[str, AfterValidator(_checked_size)] | None = None
     max_body_bytes: PositiveInt = 128 * 2**20
     max_upload_bytes: PositiveInt = 8 * 2**30
     max_expanded_bytes: PositiveInt = 32 * 2**30
@@ -68,7 +75,8 @@ class Settings(BaseModel):
         except ValidationError as error:
             fault = error.errors()[0]
             name = PREFIX + str(fault["loc"][0]).upper()
-            raise InputError(f"{name} is not valid. {fault['msg']}.") from None
+            cause = fault["msg"].removeprefix("Value error, ").removesuffix(".")
+            raise InputError(f"{name} is not valid. {cause}.") from None
 
     @property
     def tokens(self) -> tuple[str, ...]:
@@ -83,6 +91,13 @@ class Settings(BaseModel):
         if self.database is not None:
             return self.database.get_secret_value()
         return f"sqlite:///{self.data_dir.resolve() / 'perp-ope.db'}"
+
+
+def unknown_variables(environment: Mapping[str, str]) -> list[str]:
+    """The names that look like settings and are not, as when one is misspelt."""
+    names = {*Settings.model_fields, *(f"max_{field.name}" for field in fields(Limits))}
+    known = {PREFIX + name.upper() for name in names - {"limits"}}
+    return sorted(name for name in environment if name.startswith(PREFIX) and name not in known)
 
 
 def _limits(environment: Mapping[str, str]) -> Limits:

@@ -107,12 +107,14 @@ class Postgres:
         self._control("init", "-o", "--username=perp --auth=trust --encoding=UTF8 --no-sync")
         self.start()
 
-    def new_database(self):
+    def new_database(self, encoding="UTF8"):
         import psycopg
 
         name = f"test_{secrets.token_hex(6)}"
         with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(
+                f"CREATE DATABASE {name} ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0"
+            )
         return self._url(name)
 
     def start(self):

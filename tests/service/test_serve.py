@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.harness import ROOT, TRUTH
 from benchmarks.service import serving
 from perp_ope import InputError
-from perp_service.settings import Settings
+from perp_service.settings import Settings, unknown_variables
 from tests.programs import missing
 from tests.service.platforms import SMALL, as_csv, play
 
@@ -37,7 +37,8 @@ def run(*command, **options):
 
 
 @pytest.mark.slow
-def test_a_separate_worker_finishes_rentals_on_two_server_processes(tmp_path):
+def test_a_separate_worker_finishes_rentals_on_two_server_processes(tmp_path, monkeypatch):
+    monkeypatch.setenv("PERP_OPE_TOKN", "misspelt")
     with serving(tmp_path, "--workers=2") as (port, process):
         url = f"http://127.0.0.1:{port}"
         printed = run(
@@ -56,7 +57,8 @@ def test_a_separate_worker_finishes_rentals_on_two_server_processes(tmp_path):
 
     lines = [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
     assert any(line.get("method") == "PUT" and line["request_id"] for line in lines)
-    assert {line["level"] for line in lines} == {"info"}
+    (warning,) = [line for line in lines if line["level"] != "info"]
+    assert "PERP_OPE_TOKN" in warning["names"]
     assert list((tmp_path / "perp-ope-data" / "scratch").iterdir()) == []
 
 
@@ -116,11 +118,19 @@ def test_it_will_not_listen_beyond_loopback_without_a_token(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("name", ["PERP_OPE_MAX_STATES", "PERP_OPE_LEASE_SECONDS"])
+@pytest.mark.parametrize(
+    "name", ["PERP_OPE_MAX_STATES", "PERP_OPE_LEASE_SECONDS", "PERP_OPE_MEMORY_LIMIT"]
+)
 @pytest.mark.parametrize("text", ["0", "nan", "many"])
 def test_a_bad_setting_is_named(name, text):
     with pytest.raises(InputError, match=name):
         Settings.from_environment({name: text})
+
+
+def test_a_misspelt_setting_is_noticed():
+    right = ["PATH", "PERP_OPE_DATABASE", "PERP_OPE_MAX_ROWS", "PERP_OPE_MAX_BODY_BYTES"]
+    wrong = ["PERP_OPE_DATABASE_URL", "PERP_OPE_LIMITS"]
+    assert unknown_variables(dict.fromkeys(right + wrong, "1")) == wrong
 
 
 def test_every_setting_is_documented_with_its_default():

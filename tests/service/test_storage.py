@@ -1,7 +1,9 @@
 """One suite, for a SQLite file and for PostgreSQL."""
 
+import fcntl
 import io
 import shutil
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -12,6 +14,7 @@ from alembic.runtime.migration import MigrationContext
 
 from perp_ope import InputError
 from perp_service.errors import ConflictError, NotFoundError, OverError
+from perp_service.rebuilding import rebuild
 from perp_service.storage import (
     datasets,
     evaluations,
@@ -22,8 +25,9 @@ from perp_service.storage import (
     schema,
     submissions,
 )
-from perp_service.storage.database import Database
+from perp_service.storage.database import UNAVAILABLE, Database
 from perp_service.storage.migrate import MIGRATIONS, upgrade
+from perp_service.storage.turns import Turns
 
 HOOK = {"url": "http://127.0.0.1/", "secret": "s"}
 
@@ -53,7 +57,7 @@ def lease(database, experiment, client, most=None):
 
 def answer(database, held, episodes=None, content=b"rows"):
     form = submissions.Form(from_rows=True, cut_off=False)
-    reduced = submissions.Reduced(episodes or held.episodes, form, {"of": held.client})
+    reduced = submissions.Reduced(episodes or held.episodes, form, held.client.encode())
     return submissions.add(database, held, submissions.Body(content, False), reduced)
 
 
@@ -101,6 +105,86 @@ def test_commits_are_synchronous(database):
             assert connection.exec_driver_sql("PRAGMA synchronous").scalar() == 2
         else:
             assert connection.exec_driver_sql("SHOW synchronous_commit").scalar() == "on"
+
+
+def test_other_processes_are_kept_out_of_a_sqlite_file_until_after_the_commit(tmp_path):
+    def is_locked():
+        with (tmp_path / "test.db-lock").open() as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+        return False
+
+    with closing(Database(f"sqlite:///{tmp_path / 'test.db'}")) as database:
+        seen = []
+        sa.event.listen(database._engine, "checkin", lambda *_: seen.append(is_locked()))
+        with database.write():
+            seen.append(is_locked())
+        with database.read():
+            pass
+    assert seen == [True, True, False]
+
+
+def test_a_writer_behind_a_stuck_one_gives_up(tmp_path):
+    turns = Turns(tmp_path / "test.db", 0.01)
+    with turns.take(), pytest.raises(UNAVAILABLE), turns.take():
+        pass
+    with turns.take():
+        pass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", ["25006", "25P03", "25P04"])
+def test_a_failover_or_a_timed_out_transaction_is_met_with_a_new_connection(postgres, code):
+    with closing(Database(postgres.new_database())) as database:
+        with database.write() as connection:
+            before = connection.scalar(sa.func.pg_backend_pid())
+        with pytest.raises(UNAVAILABLE), database.write() as connection:
+            connection.exec_driver_sql(f"DO $$ BEGIN RAISE SQLSTATE '{code}'; END $$")
+        with database.write() as connection:
+            assert connection.scalar(sa.func.pg_backend_pid()) != before
+
+
+@pytest.mark.slow
+def test_a_database_holds_any_name_or_is_refused(postgres):
+    with closing(Database(postgres.new_database("SQL_ASCII"))) as database:
+        upgrade(database)
+        assert progress(database, start(database, name="値段")).name == "値段"
+    with (
+        closing(Database(postgres.new_database("LATIN1"))) as database,
+        pytest.raises(InputError, match="encoding is LATIN1"),
+    ):
+        upgrade(database)
+
+
+def test_rebuilding_neither_makes_a_file_nor_changes_one(tmp_path):
+    file = tmp_path / "backup.db"
+    with pytest.raises(InputError, match="no database at"):
+        rebuild(f"sqlite:///{file}", "ex")
+    assert list(tmp_path.iterdir()) == []
+    with closing(Database(f"sqlite:///{tmp_path / 'live.db'}")) as database:
+        upgrade(database)
+    with closing(sqlite3.connect(tmp_path / "live.db")) as connection:
+        connection.execute("VACUUM INTO ?", [str(file)])
+    before = file.read_bytes()
+    with pytest.raises(NotFoundError):
+        rebuild(f"sqlite:///{file}", "ex")
+    assert file.read_bytes() == before
+
+
+def test_the_log_says_which_database_it_is_and_whether_it_is_new(database_url, tmp_path, caplog):
+    caplog.set_level("INFO", "perp_service")
+    url = database_url
+    if url.startswith("postgresql"):
+        url = url.replace("perp@", "perp:secret@") + "?password=secret"
+    with closing(Database(url)) as database:
+        for migrations in (MIGRATIONS, MIGRATIONS, later_release(tmp_path / "later", "pass")):
+            upgrade(database, migrations)
+    assert [(line.message, line.database) for line in caplog.records] == [
+        (f"database {change}", database_url.replace("perp@", "perp:***@"))
+        for change in ("created", "opened", "upgraded")
+    ]
 
 
 def later_release(folder, last_line):
@@ -258,7 +342,8 @@ def test_late_answers_are_counted_but_fill_no_later_round(database):
     assert answer(database, slow[1]) == submissions.Accepted(10, planning=True, late=True)
     assert progress(database, experiment).episodes == 2**40 + 30
     told = [
-        (request, sums["of"]) for request, sums in submissions.answers(database, experiment, 0, 4)
+        (request, sums.decode())
+        for request, sums in submissions.answers(database, experiment, 0, 4)
     ]
     assert told == [("1", "c"), ("1", "a"), ("2", "c"), ("1", "b")]
 

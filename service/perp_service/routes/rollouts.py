@@ -58,20 +58,12 @@ async def answer_lease(
     """Hand in a lease's episodes, or the first of them. They are counted once, however late."""
     body = answers.body_of(await request.body(), request.headers.get("content-type", ""))
     intake = service.intake(len(body.content))
-    held, earlier = await run_in_threadpool(_look_up, service, id, lease)
-    if earlier is None:
-        stored = await to_thread.run_sync(_take_in, service, held, body, limiter=intake)
-        if isinstance(stored, submissions.Accepted):
-            await _follow_up(service, id, stored)
-            return responses.Receipt(id=lease, episodes=stored.episodes)
-        earlier = stored
-    if not await to_thread.run_sync(answers.same, body, earlier.body, limiter=intake):
-        raise ConflictError(
-            "This lease has been answered with other content, which stands. Take a new lease "
-            "for further episodes."
-        )
-    metrics.SUBMISSIONS.labels("repeated").inc()
-    return responses.Receipt(id=lease, episodes=earlier.episodes)
+    taken = await to_thread.run_sync(_take_in, service, id, lease, body, limiter=intake)
+    if isinstance(taken, submissions.Accepted):
+        await _follow_up(service, id, taken)
+    else:
+        metrics.SUBMISSIONS.labels("repeated").inc()
+    return responses.Receipt(id=lease, episodes=taken.episodes)
 
 
 @router.delete("/{lease}", status_code=204)
@@ -81,20 +73,24 @@ def release_lease(service: Current, id: str, lease: str) -> None:
     service.runner.wake("webhook")
 
 
-def _look_up(
-    service: Service, experiment_id: str, lease_id: str
-) -> tuple[leases.Lease, submissions.Stored | None]:
+def _take_in(
+    service: Service, experiment_id: str, lease_id: str, body: submissions.Body
+) -> submissions.Accepted | submissions.Stored:
+    """Count a new answer, or give the stored one that it repeats."""
+    taken: submissions.Accepted | submissions.Stored | None
     with service.database.read() as connection:
         lease = leases.get(connection, experiment_id, lease_id)
-        return lease, submissions.find(connection, lease) if lease.state == "answered" else None
-
-
-def _take_in(
-    service: Service, lease: leases.Lease, body: submissions.Body
-) -> submissions.Accepted | submissions.Stored:
-    reader = answers.reader_of(service.database, lease.experiment_id)
-    reduced = answers.reduce(reader, body, lease.episodes, service.settings)
-    return submissions.add(service.database, lease, body, reduced)
+        taken = submissions.find(connection, lease) if lease.state == "answered" else None
+    if taken is None:
+        reader = answers.reader_of(service.database, experiment_id)
+        reduced = answers.reduce(reader, body, lease.episodes, service.settings)
+        taken = submissions.add(service.database, lease, body, reduced)
+    if isinstance(taken, submissions.Stored) and not answers.same(body, taken.body):
+        raise ConflictError(
+            "This lease has been answered with other content, which stands. Take a new lease "
+            "for further episodes."
+        )
+    return taken
 
 
 async def _follow_up(service: Service, experiment_id: str, accepted: submissions.Accepted) -> None:

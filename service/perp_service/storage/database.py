@@ -1,20 +1,26 @@
 """Connections and transactions, made to behave alike on SQLite and PostgreSQL."""
 
 import sqlite3
-import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url
+from sqlalchemy.engine import ExceptionContext
 
 from perp_ope.errors import InputError
+from perp_service.storage.turns import Turns
 
 UNAVAILABLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
 """What is raised while the database is down, busy or full. Trying again later is safe."""
 
 _BUSY_SECONDS = 15
+_PASSING = ("25006", "25P03", "25P04")
+"""PostgreSQL's codes for a read-only server, as in a failover, and for a transaction timed out."""
+_ENCODINGS = ("UTF8", "SQL_ASCII")
+"""The second stores whatever bytes it is sent."""
 _POOL: dict[str, Any] = {
     "pool_size": 8,
     "max_overflow": 12,
@@ -24,22 +30,30 @@ _POOL: dict[str, Any] = {
 
 
 class Database:
-    """A pool of connections. A `write` block is on disk by the time it is left."""
+    """A pool of connections. A `write` block is on disk by the time it is left.
 
-    def __init__(self, url: str) -> None:
+    With `read_only`, a SQLite file is neither made nor prepared for writing.
+    """
+
+    def __init__(self, url: str, *, read_only: bool = False) -> None:
         try:
             parsed = make_url(url)
         except (exc.ArgumentError, ValueError):
             parsed = URL.create("unknown")
-        self._turn: AbstractContextManager[Any]
+        self.place = parsed.set(query={}).render_as_string()
+        """The address without its password."""
+        self._turn: Callable[[], AbstractContextManager[None]] = nullcontext
         self.is_sqlite = parsed.drivername in ("sqlite", "sqlite+pysqlite")
         if self.is_sqlite:
             self._engine = _sqlite(parsed)
-            # SQLite makes waiting writers sleep and poll. A lock hands over at once.
-            self._turn = threading.Lock()
+            file = Path(str(parsed.database))
+            if not read_only:
+                event.listen(self._engine, "connect", _prepare_to_write)
+                self._turn = Turns(file, _BUSY_SECONDS).take
+            elif not file.is_file():
+                raise InputError(f"There is no database at {file.resolve()}.")
         elif parsed.get_backend_name() in ("postgresql", "postgres"):
             self._engine = _postgresql(parsed)
-            self._turn = nullcontext()
         else:
             raise InputError(
                 "The database must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME."
@@ -58,7 +72,7 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction. Select `with_for_update` whatever a decision in it rests on."""
-        with self._turn, self._engine.begin() as connection:
+        with self._turn(), self._engine.begin() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
@@ -73,18 +87,16 @@ def _sqlite(url: URL) -> Engine:
         raise InputError("A database in memory would lose every experiment. Name a file.")
     # The driver's own transaction handling is turned off, as it leaves out SELECT and DDL.
     arguments = {"timeout": _BUSY_SECONDS, "isolation_level": None}
-    engine = create_engine(url, connect_args=arguments, **_POOL)
+    return create_engine(url, connect_args=arguments, **_POOL)
 
-    @event.listens_for(engine, "connect")
-    def prepare(connection: sqlite3.Connection, _: object) -> None:
-        if connection.execute("PRAGMA journal_mode").fetchone() != ("wal",):
-            _start_log(connection)
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute("PRAGMA fullfsync = ON")
-        connection.execute("PRAGMA foreign_keys = ON")
-        connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
 
-    return engine
+def _prepare_to_write(connection: sqlite3.Connection, _: object) -> None:
+    if connection.execute("PRAGMA journal_mode").fetchone() != ("wal",):
+        _start_log(connection)
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA fullfsync = ON")
+    connection.execute("PRAGMA foreign_keys = ON")
+    connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
 
 
 def _start_log(connection: sqlite3.Connection) -> None:
@@ -103,7 +115,8 @@ def _start_log(connection: sqlite3.Connection) -> None:
 
 def _postgresql(url: URL) -> Engine:
     patience = {"connect_timeout": "5", "keepalives_idle": "10", "tcp_user_timeout": "20000"}
-    url = url.set(drivername="postgresql+psycopg", query={**patience, **url.query})
+    query = {**patience, **url.query, "client_encoding": "utf8"}
+    url = url.set(drivername="postgresql+psycopg", query=query)
     try:
         engine = create_engine(url, pool_pre_ping=True, isolation_level="READ COMMITTED", **_POOL)
     except ImportError:
@@ -111,6 +124,11 @@ def _postgresql(url: URL) -> Engine:
 
     @event.listens_for(engine, "connect")
     def prepare(connection: Any, _: object) -> None:
+        if (found := connection.info.parameter_status("server_encoding")) not in _ENCODINGS:
+            raise InputError(
+                f"The database's encoding is {found}, which cannot hold every name. Make one "
+                "with: createdb --encoding=UTF8 --template=template0 NAME"
+            )
         connection.execute(
             "SELECT set_config('synchronous_commit', 'on', false)"
             " WHERE current_setting('synchronous_commit') = 'off'"
@@ -119,5 +137,12 @@ def _postgresql(url: URL) -> Engine:
         connection.execute("SET idle_in_transaction_session_timeout = '60s'")
         connection.execute(f"SET lock_timeout = '{_BUSY_SECONDS}s'")
         connection.commit()
+
+    @event.listens_for(engine, "handle_error")
+    def reconnect(context: ExceptionContext) -> None:
+        # psycopg calls these internal errors, though a new connection may well succeed.
+        if getattr(cause := context.original_exception, "sqlstate", None) in _PASSING:
+            context.is_disconnect = True
+            raise exc.OperationalError(None, None, cause, connection_invalidated=True)
 
     return engine

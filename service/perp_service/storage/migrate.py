@@ -1,5 +1,6 @@
 """Bringing a database up to this release."""
 
+import logging
 from pathlib import Path
 
 from alembic import command
@@ -14,6 +15,7 @@ from perp_service.storage.database import Database
 
 MIGRATIONS = Path(__file__).parent / "migrations"
 _LOCK = int.from_bytes(b"perp-ope")
+_log = logging.getLogger(__name__)
 
 
 def upgrade(database: Database, migrations: Path = MIGRATIONS) -> None:
@@ -25,7 +27,8 @@ def upgrade(database: Database, migrations: Path = MIGRATIONS) -> None:
         with database.write() as connection:
             if not database.is_sqlite:
                 connection.execute(select(func.pg_advisory_xact_lock(_LOCK)))
-            if unknown := set(MigrationContext.configure(connection).get_current_heads()) - known:
+            found = set(MigrationContext.configure(connection).get_current_heads())
+            if unknown := found - known:
                 raise InputError(
                     f"The database has schema version {min(unknown)}, which is newer than "
                     f"perp-ope {__version__} knows. It is unchanged. Upgrade perp-ope, or "
@@ -36,3 +39,5 @@ def upgrade(database: Database, migrations: Path = MIGRATIONS) -> None:
     except exc.DBAPIError as error:
         cause = " ".join(str(error.orig).split())
         raise InputError(f"The database cannot be opened: {cause}") from None
+    change = "created" if not found else "opened" if max(known) in found else "upgraded"
+    _log.info("database %s", change, extra={"database": database.place, "schema": max(known)})

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pydantic_core import from_json, to_json
 from sqlalchemy import ColumnElement, Connection, Row, select
 
 from perp_service.errors import NotFoundError
@@ -36,11 +35,11 @@ class Form:
 
 @dataclass(frozen=True)
 class Reduced:
-    """A submission that has been checked. `answer` is its sums, as JSON."""
+    """A submission that has been checked. `answer` is its sums, packed."""
 
     episodes: int
     form: Form
-    answer: dict[str, Any]
+    answer: bytes
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -
         "episodes": episodes,
         "is_json": body.is_json,
         "body": zlib.compress(body.content, 1),
-        "answer": zlib.compress(to_json(reduced.answer), 1),
+        "answer": zlib.compress(reduced.answer, 0),  # It is dense already, but gains a checksum.
     }
     with database.write() as connection:
         before = experiments.lock(connection, lease.experiment_id)
@@ -118,10 +117,10 @@ def form_of(connection: Connection, experiment_id: str) -> Form:
 
 def answers(
     database: Database, experiment_id: str, after: int, last: int
-) -> Iterator[tuple[str, dict[str, Any]]]:
+) -> Iterator[tuple[str, bytes]]:
     """The request id and the sums of each submission numbered from `after + 1` to `last`."""
     for row in _rows(database, experiment_id, after, last, submissions.c.answer):
-        yield row.request_id, from_json(zlib.decompress(row.answer))
+        yield row.request_id, zlib.decompress(row.answer)
 
 
 def bodies(
