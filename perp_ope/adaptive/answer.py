@@ -1,5 +1,6 @@
 """What a platform sends back, checked and reduced to sums that merge."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial, reduce
@@ -76,6 +77,19 @@ class AnswerReader:
 
     def read(self, source: Source, *, keep_rows: bool = False) -> Answer:
         """Check log rows or counts, or raise `InputError`."""
+        try:
+            return self._read(source, keep_rows)
+        except InputError as error:
+            # The reader's advice is for a log, whose options can still be changed.
+            if not re.search(r" --[a-z]|widen the range", str(error)):
+                raise
+            columns = ", ".join(["episode", "step", *self.space.state_columns, "action", "reward"])
+            raise type(error)(
+                f"{error} An experiment's options are fixed, so here the rows must change: a log "
+                f"has the columns {columns}."
+            ) from None
+
+    def _read(self, source: Source, keep_rows: bool) -> Answer:
         options = ReadOptions.of(
             state=list(self.space.state_columns),
             propensity="",

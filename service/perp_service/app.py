@@ -12,6 +12,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi_offline import FastAPIOffline
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
+from starlette.routing import Match
 
 from perp_ope import __version__
 from perp_service import problems, security
@@ -50,6 +51,7 @@ def create_app() -> FastAPI:
         description=_DESCRIPTION,
         lifespan=lifespan,
         redoc_url=None,
+        redirect_slashes=False,  # To `curl -f`, a redirect that stored nothing is a success.
         static_url=security.ASSETS,
         swagger_ui_parameters={"validatorUrl": None},
         generate_unique_id_function=lambda route: route.name,
@@ -69,10 +71,25 @@ def create_app() -> FastAPI:
 async def _refuse(request: Request, error: Exception) -> Response:
     found = problems.explain(error)
     path = request.scope["path"]
+    headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
+    if isinstance(error, HTTPException) and found.status == 404:
+        found.detail = f"Nothing is at {path[:200]!r}. The routes are listed at /docs."
+    elif found.status == 405 and not path.startswith(security.ASSETS):
+        headers["Allow"] = _methods(request)
+        found.detail = f"This address takes {headers['Allow']}, and not {request.method[:20]}."
     if "text/html" in request.headers.get("accept", "") and not security.is_api(path):
         return layout.render("problem.html", found.status, problem=found)
-    headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
     return problems.respond(found, headers)
+
+
+def _methods(request: Request) -> str:
+    """Those of every route at this path. Starlette names only the first route's."""
+    return ", ".join(
+        method
+        for method in ("GET", "HEAD", "POST", "PUT", "DELETE")
+        for scope in [{**request.scope, "method": method}]
+        if any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
+    )
 
 
 def _describe(generate: Callable[[], dict[str, Any]], token_needed: bool) -> dict[str, Any]:

@@ -25,6 +25,9 @@ _STATUSES: dict[type[Exception], int] = {
 EXPECTED = (*_STATUSES, *UNAVAILABLE, HTTPException, RequestValidationError, ClientDisconnect)
 """The errors that are no fault of the service."""
 
+_PLAINER = dict.fromkeys(
+    ("model_type", "model_attributes_type", "dict_type"), "Input should be a JSON object"
+) | {"extra_forbidden": "There is no such option. The options are listed at /docs"}
 _log = logging.getLogger(__name__)
 
 
@@ -89,10 +92,16 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 def _invalid(error: RequestValidationError) -> Problem:
     faults = [
-        Fault(location=".".join(str(part)[:80] for part in fault["loc"]), detail=fault["msg"])
+        Fault(
+            location=".".join(str(part)[:80] for part in fault["loc"]),
+            detail=_PLAINER.get(fault["type"], fault["msg"]),
+        )
         for fault in error.errors()[:20]
     ]
-    detail = "; ".join(f"{fault.location}: {fault.detail}" for fault in faults[:3]) + "."
-    if isinstance(error.body, bytes):
+    detail = "; ".join(f"{fault.location}: {fault.detail}" for fault in faults) + "."
+    unusable = [fault["loc"] for fault in error.errors() if fault["type"] != "extra_forbidden"]
+    if ("body", "file") in unusable:
+        detail = "Send the file as the multipart field 'file', as curl does with -F file=@FILE."
+    elif isinstance(error.body, bytes) or (error.body is None and ("body",) in unusable):
         detail = "The body must be JSON, sent with the header Content-Type: application/json."
     return problem(422, detail).model_copy(update={"errors": faults})

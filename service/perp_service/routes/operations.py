@@ -13,6 +13,7 @@ from perp_service.storage.schema import jobs
 router = APIRouter(tags=["operations"], responses=documented(403))
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", responses=documented(503))
 def health(service: Current) -> responses.Health:
     """200 while the database answers, and 503 while it does not."""
