@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, bindparam, func, select
 
 from perp_service.errors import NotFoundError, OverError
 from perp_service.storage import experiments, records
@@ -30,6 +30,7 @@ _OF_EXPERIMENT = records.columns_of(Lease, leases).filter_by(experiment_id=bindp
 _BY_ID = _OF_EXPERIMENT.filter_by(id=bindparam("lease"))
 _HELD = _OF_EXPERIMENT.filter_by(holder=bindparam("client"))
 _OPEN = _OF_EXPERIMENT.filter_by(state="open").where(leases.c.expires_at > bindparam("now"))
+_CLAIMED = _OPEN.filter_by(round=bindparam("round")).with_only_columns(func.sum(leases.c.episodes))
 _ADD = leases.insert()
 _CHANGE = leases.update().where(leases.c.id == bindparam("lease"))
 
@@ -114,8 +115,8 @@ def _fresh(
     expired: Lease | None,
 ) -> Lease | None:
     """Renew the client's expired lease while its episodes are unclaimed, or else make a new one."""
-    others = open_now(connection, progress.id)
-    claimed = sum(lease.episodes for lease in others if lease.round == progress.round)
+    present = {"experiment": progress.id, "round": progress.round, "now": time.time()}
+    claimed = int(connection.scalar(_CLAIMED, present) or 0)
     unclaimed = progress.wanted - progress.answered - claimed
     if unclaimed <= 0:
         return None
