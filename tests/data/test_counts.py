@@ -110,3 +110,12 @@ def test_failed_write_leaves_the_old_file(tmp_path):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_counts_are_held_to_the_return_range(steps):
+    rows = [{"episode": e, "action": "a", "reward": 1} for e in range(4) for _ in range(steps)]
+    counts, rules = perp_ope.counts(rows), [{"policy": "p", "action": "a"}]
+    assert perp_ope.evaluate(counts, rules, return_range=(0, steps)).reference.value == steps
+    with pytest.raises(perp_ope.InputError, match=f"earn {steps} on average, outside the return"):
+        perp_ope.evaluate(counts, rules, return_range=(0, steps - 0.1))

@@ -75,3 +75,9 @@ def test_cluster_agrees_with_one_machine(spark, file):
     blank = spark.createDataFrame([("a", None)], "action string, reward double").coalesce(1)
     assert "logs, partition 0, row 1, column 'reward': it is blank" in refusal(blank)
     assert "--step" in refusal(frame.drop("step"))
+
+    # Each partition alone would read its own cell in another way.
+    cells = spark.sparkContext.parallelize([("a", "0,5"), ("a", "1.234")], 2)
+    german = spark.createDataFrame(cells, "action string, reward string")
+    assert "--decimal ," in refusal(german)
+    assert perp_ope.counts(german, decimal=",")["reward_sum"].sum() == 1234.5

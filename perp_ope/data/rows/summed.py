@@ -45,6 +45,7 @@ def extent(rows: pa.RecordBatch, horizon: int | None) -> Extent:
 
 def to_counts(rows: pa.RecordBatch, shape: Shape, space: Space, setting: Setting) -> Counts:
     """One log's counts up to the horizon, which must account for every episode."""
+    _check_returns(rows, setting)
     if (within := column(rows, "step") < shape.horizon).sum() < len(rows):
         rows = rows.filter(within)
     step, state, action, next_state = (column(rows, name) for name in _CODES)
@@ -53,6 +54,31 @@ def to_counts(rows: pa.RecordBatch, shape: Shape, space: Space, setting: Setting
     next_state = np.where(last & (trimmed or next_state == CUT_OFF), ENDED, next_state)
     _check_flow(rows, next_state, space, setting)
     return Counts.of(shape, step, state, action, next_state, *(column(rows, n) for n in _SUMS))
+
+
+def _check_returns(rows: pa.RecordBatch, setting: Setting) -> None:
+    """Counts show the mean return of all episodes, and of each kind that has only one step."""
+    if not (bounds := setting.plan.options.return_range):
+        return
+    step, after, count, earned = (
+        column(rows, name) for name in ("step", "next_state", "count", "reward_sum")
+    )
+    if (horizon := setting.plan.options.horizon) and step.max() >= horizon:
+        return
+    single = np.flatnonzero((step == 0) & (after == ENDED))
+    means = earned[single] / count[single]
+    if not (after == CUT_OFF).any() and (episodes := count[step == 0].sum()):
+        single, means = (
+            np.append(single, earned.argmax()),
+            np.append(means, earned.sum() / episodes),
+        )
+    slack = _ROUNDING * max(map(abs, bounds))
+    if (wrong := outside(means, (bounds[0] - slack, bounds[1] + slack))).any():
+        raise InputError(
+            f"{setting.at(rows, single[wrong.argmax()], 'reward_sum')}: episodes such as these "
+            f"earn {means[wrong.argmax()]:g} on average, outside the return range {bounds[0]:g} "
+            f"to {bounds[1]:g}. Correct the counts, or widen the range."
+        )
 
 
 def _check_flow(rows: pa.RecordBatch, next_state: Ints, space: Space, setting: Setting) -> None:

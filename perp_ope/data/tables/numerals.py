@@ -66,7 +66,7 @@ def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
         return values
     if not (points := np.count_nonzero(text_bytes(cells)[0] == ord("."))):
         return values
-    if chunk.table.reading.spelling.decimal == "," and chunk.table.delimiter not in (None, ","):
+    if _binding_mark(chunk.table):
         return None
     for part in (cells[:100], cells):  # The first rows nearly always settle it.
         points = np.count_nonzero(text_bytes(part)[0] == ord("."))
@@ -82,7 +82,7 @@ def _floats(cells: pa.Array) -> Floats:
 
 def _with_decimal_commas(chunk: Chunk, column: int, cells: pa.Array) -> Floats | None:
     """Numbers that are plain but for a comma, which the column has proved to be decimal."""
-    if (text_bytes(cells)[0] == ord(".")).any():
+    if _unsettled(chunk.table) or (text_bytes(cells)[0] == ord(".")).any():
         return None
     cast = try_cast(pc.replace_substring(cells, ",", "."), pa.float64())
     proved = cast is not None and list(_decimal_marks(chunk.table, column)) == [","]
@@ -122,6 +122,11 @@ def _number(text: str, table: Table, column: int) -> float:
             f"the column has both a decimal point, in {marks['.']}, and a decimal comma, in "
             f"{marks[',']}. Write all its numbers one way."
         )
+    if "," in marks and _unsettled(table):
+        raise ValueError(
+            f"the column has a decimal comma, in {marks[',']}, which the other partitions cannot "
+            "know. Say so with --decimal ,"
+        )
     if marks:
         (point,) = marks
         if point not in meanings:
@@ -138,11 +143,23 @@ def _number(text: str, table: Table, column: int) -> float:
     )
 
 
+def _binding_mark(table: Table) -> str | None:
+    """The stated decimal mark, where no proof in the table may overrule it."""
+    stated = table.reading.spelling.decimal
+    binds = stated == "." or table.delimiter not in (None, ",") or table.origin.unit == "partition"
+    return stated if binds else None
+
+
+def _unsettled(table: Table) -> bool:
+    """Whether these are some of a column's rows, with nothing to say how the rest are read."""
+    return table.origin.unit == "partition" and not table.reading.spelling.decimal
+
+
 def _decimal_marks(table: Table, column: int) -> dict[str, str]:
     """The decimal mark that was stated, or those that the whole column proves, with the proof."""
-    stated = table.reading.spelling.decimal
-    if stated == "." or (stated and table.delimiter not in (None, ",")):
+    if stated := _binding_mark(table):
         return {stated: "the option"}
+    stated = table.reading.spelling.decimal
     if ("decimal", column) not in table.conventions:
         marks: dict[str, str] = {}
         for point, proof in _proofs(table, column):
