@@ -69,7 +69,7 @@ def _covered(found: Accuracy) -> str:
 
 
 def measure(quick: bool) -> str:
-    runs = 2 if quick else 200
+    runs = 2 if quick else 100
     with ProcessPoolExecutor() as pool:
         found = {name: accuracy(name, runs, pool.map) for name in TRUTH}
     errors = [

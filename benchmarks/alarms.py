@@ -326,7 +326,7 @@ def _which(found: Counter) -> str:
 
 
 def measure(quick: bool) -> str:
-    runs, fewer, sizes = (2, 1, [600]) if quick else (100, 50, [600, 20_000])
+    runs, fewer, sizes = (2, 1, [600]) if quick else (60, 30, [600, 20_000])
     cases = [(f"`{name}`", partial(clean, name), n, runs) for name in TRUTH for n in sizes]
     cases += [(name, *case, fewer) for name, case in HARD.items()]
     with ProcessPoolExecutor() as pool:

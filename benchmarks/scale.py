@@ -45,8 +45,8 @@ One run each of `perp-ope evaluate --memory-limit 2GB`, on logs made as for the 
 Ten times the rows take {long.seconds / ordered.seconds:.1f} times as long. Shuffling moves no
 estimate or interval by more than {np.abs(figures(shuffled) - figures(ordered)).max():.0e}.
 
-The last row is the slow case: with `--stationary`, each distinct transition is worked through at
-every step, and here nearly every row is a distinct transition."""
+The last row is the slow case: with `--stationary`, every step's passes go through the transitions
+of all steps, and here nearly every row is a distinct transition."""
 
 
 if __name__ == "__main__":
