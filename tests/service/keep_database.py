@@ -1,6 +1,7 @@
 """Keep a database of this release, with half-run experiments, for later releases to finish.
 
-Run `python -m tests.service.keep_database` once for each release, and never change the old ones.
+Run `python -m tests.service.keep_database` once for each release and schema, and never change the
+old ones.
 """
 
 import gzip
@@ -9,11 +10,15 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from alembic.script import ScriptDirectory
+
 from perp_ope import __version__
+from perp_service.storage.migrate import MIGRATIONS
 from tests.service.platforms import POLICIES, SMALL, Run, as_csv, play, upload
 from tests.service.servers import Server
 
 KEPT = Path(__file__).parent / "databases"
+CURRENT = KEPT / f"{__version__}-{ScriptDirectory(str(MIGRATIONS)).get_current_head()}.db.gz"
 
 
 def fill(http):
@@ -39,7 +44,7 @@ def main():
             connection.execute("VACUUM INTO ?", [str(folder / "copy.db")])
         KEPT.mkdir(exist_ok=True)
         packed = gzip.compress((folder / "copy.db").read_bytes(), mtime=0)
-        (KEPT / f"{__version__}.db.gz").write_bytes(packed)
+        CURRENT.write_bytes(packed)
 
 
 if __name__ == "__main__":

@@ -7,16 +7,15 @@ from itertools import count
 
 import pytest
 
-from perp_ope import __version__
 from perp_service import Client, work
 from perp_service.rebuilding import rebuild
-from tests.service.keep_database import KEPT
+from tests.service.keep_database import CURRENT, KEPT
 from tests.service.platforms import POLICIES, play
 from tests.service.servers import Server
 
 
 def test_this_release_has_kept_one():
-    assert (KEPT / f"{__version__}.db.gz").exists(), "run python -m tests.service.keep_database"
+    assert CURRENT.exists(), "run python -m tests.service.keep_database"
 
 
 @pytest.mark.slow
