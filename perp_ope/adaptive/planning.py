@@ -146,6 +146,7 @@ def plan(
         limits=limits,
         first_step=first_step,
         occurs=reached(platform, np.ones(platform.shape, dtype=bool)),
+        piloted=model is None,
     )
     problem = setup.problem
     if model is not None:

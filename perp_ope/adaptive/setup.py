@@ -51,10 +51,12 @@ class Setup:
         limits: Limits,
         first_step: int | None = 1,
         occurs: Flags | None = None,
+        piloted: bool = False,
     ) -> "Setup":
         """Check the arguments and compile the rules. The reference defaults to the first policy.
 
         It needs a rule wherever a state `occurs` [H, S], which is everywhere unless that is known.
+        A `piloted` space holds only what a pilot met, so a ban may name something beyond it.
         """
         shape = Shape(checked.whole("horizon", horizon), len(space.states), len(space.actions))
         reward_range = checked.span("reward_range", reward_range)
@@ -79,9 +81,10 @@ class Setup:
                 f"Correct it (the nearest are {nearest(unknown[0], space.actions)}), or add it to "
                 "the actions."
             )
-        allowed = np.ones(shape, dtype=bool)
+        allowed, idle = np.ones(shape, dtype=bool), list[str]()
         if forbidden is not None and not (isinstance(forbidden, list | tuple) and not forbidden):
-            allowed = ~compile_patterns(forbidden, space, shape.horizon)
+            told = idle.append if piloted else None
+            allowed = ~compile_patterns(forbidden, space, shape.horizon, idle=told)
         problem = Problem(
             shape=shape,
             policies=_completed(compiled.policies, allowed),
@@ -94,7 +97,8 @@ class Setup:
             stationary=checked.flag("stationary", stationary),
             allowed=allowed,
         )
-        setup = cls(space, tuple(compiled.names), problem, (*_reckless(delta), *compiled.notices))
+        notices = (*_reckless(delta), *compiled.notices, *_beyond_the_pilot(idle))
+        setup = cls(space, tuple(compiled.names), problem, notices)
         setup._check_allowed()
         return setup
 
@@ -199,6 +203,16 @@ def _reckless(delta: float) -> Iterator[Notice]:
             "high_risk",
             f"delta is {delta:g}, which accepts a wrong pick more often than not. It is a risk "
             f"and not a confidence: for {100 * delta:g}% confidence, give {1 - delta:.6g}.",
+        )
+
+
+def _beyond_the_pilot(bans: list[str]) -> Iterator[Notice]:
+    if bans:
+        others = f" In all, {len(bans):,} rows are like this." if len(bans) > 1 else ""
+        yield Notice(
+            "unmatched_rule",
+            f"{bans[0]}{others} A plan knows only the steps, states and actions of the pilot and "
+            "the candidates, and plays no others, so that does no harm unless a label is misspelt.",
         )
 
 

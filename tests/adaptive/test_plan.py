@@ -209,6 +209,22 @@ def test_a_return_range_must_hold_all_that_the_model_can_pay(use):
     assert use(**shop(), return_range=(0, 1), forbidden=[{"action": "gift"}]).best == "offer"
 
 
+@pytest.mark.parametrize("ban", [{"action": "gift"}, {"state": "out"}, {"step": 4}])
+def test_a_ban_beyond_the_pilot_is_a_warning_and_changes_nothing(ban):
+    given = shop()
+    tried = [
+        {"policy": "both", "action": action, "probability": 0.5} for action in ("wait", "offer")
+    ]
+    pilot = simulate(given.pop("model"), policies=tried, policy="both", episodes=300, seed=0)
+    ban = {"step": "*", "state": "*", "action": "wait"} | ban
+    free, banned = plan(pilot, **given), plan(pilot, **given, forbidden=[ban, ban])
+    assert banned.episodes == free.episodes
+    (warning,) = (notice for notice in banned.warnings if notice.code == "unmatched_rule")
+    assert "forbids nothing" in warning.message and "2 rows" in warning.message
+    with pytest.raises(InputError, match="forbids nothing"):
+        plan(**shop(), forbidden=[ban | {"action": "gifts"}])
+
+
 @pytest.mark.parametrize("use", [plan, rehearse])
 @pytest.mark.parametrize(
     ("changes", "forbidden", "action"),

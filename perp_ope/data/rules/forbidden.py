@@ -1,5 +1,7 @@
 """Patterns of step, state and action that an experiment must never play."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from perp_ope.data.labels import Space, nearest
@@ -11,37 +13,48 @@ from perp_ope.errors import InputError
 from perp_ope.mdp.arrays import Flags
 
 
-def compile_patterns(source: Source, space: Space, horizon: int) -> Flags:
+def compile_patterns(
+    source: Source, space: Space, horizon: int, *, idle: Callable[[str], None] | None = None
+) -> Flags:
     """The cells that any row matches: [H, S, A].
 
-    A row that matches nothing is an error, since a misspelt ban would protect nobody.
+    A row that matches nothing is an error, since a misspelt ban would protect nobody. Where `space`
+    may be only part of the platform, give `idle`, which is told of each such row instead.
     """
     table = read_table(source, what="forbidden")
     action = required(table, "action", "Give each row the action that it forbids.")
     conditions = Conditions.of(table)
     matches = Matches.of(conditions, space)
-    actions = Vocabulary(space.actions, {}).resolve(action, conditions)
-
-    def refuse(row: int, problem: str) -> InputError:
-        return InputError(f"{table.where(row)}: this forbids nothing, since {problem}. Correct it.")
-
-    def misspelt(row: int, column: Column, labels: Vocabulary) -> InputError:
-        text = column.texts[column.codes[row]]
-        close = nearest(text, labels.labels) or list(labels.labels[:5])
-        return refuse(row, f"no {column.name} is {text!r} (the nearest are {close})")
+    vocabulary = Vocabulary(space.actions, {})
+    actions = vocabulary.resolve(action, conditions)
+    columns = [(action, vocabulary, actions)]
+    columns += [(column, labels, matched) for column, labels, _, matched in matches.columns]
 
     barred = np.zeros((horizon, len(space.states), len(space.actions)), dtype=bool)
     for row, pattern in enumerate(matches.pattern.tolist()):
         begin, end = conditions.spans[conditions.step.codes[row]]
-        if begin >= horizon:
-            raise refuse(row, f"the last step is {horizon}")
-        if (played := actions[action.codes[row]]) == []:
-            raise misspelt(row, action, Vocabulary(space.actions, {}))
-        for column, vocabulary, _, matched in matches.columns:
-            if matched[column.codes[row]] == []:
-                raise misspelt(row, column, vocabulary)
         states = matches.states[matches.offsets[pattern] : matches.offsets[pattern + 1]]
-        if not len(states := states[states < len(space.states)]):
-            raise refuse(row, f"no state has {conditions.describe(row)}")
-        barred[begin:end, states[:, None], played or np.arange(len(space.actions))] = True
+        states = states[states < len(space.states)]
+        problems = [f"the last step is {horizon}"] if begin >= horizon else []
+        problems += [
+            _misspelt(row, column, labels)
+            for column, labels, matched in columns
+            if matched[column.codes[row]] == []
+        ]
+        if not len(states):
+            problems.append(f"no state has {conditions.describe(row)}")
+        if not problems:
+            played = actions[action.codes[row]] or np.arange(len(space.actions))
+            barred[begin:end, states[:, None], played] = True
+            continue
+        message = f"{table.where(row)}: this forbids nothing, since {problems[0]}."
+        if idle is None:
+            raise InputError(f"{message} Correct it.")
+        idle(message)
     return barred
+
+
+def _misspelt(row: int, column: Column, labels: Vocabulary) -> str:
+    text = column.texts[column.codes[row]]
+    close = nearest(text, labels.labels) or list(labels.labels[:5])
+    return f"no {column.name} is {text!r} (the nearest are {close})"
