@@ -73,7 +73,7 @@ Decimal = Annotated[
     str | None, _text("--decimal", "CHAR", "The decimal mark, where . and , could both be it.")
 ]
 DateOrder = Annotated[
-    str | None, _text("--date-order", "dmy|mdy", "How to read a date such as 03/04/2025.")
+    str | None, _text("--date-order", "dmy|mdy|ymd", "How to read a date such as 03/04/2025.")
 ]
 Sheet = Annotated[str | None, _text("--sheet", "NAME", "The sheet to read in a workbook.")]
 Engine = Annotated[Literal["duckdb", "spark"], Option(help="What reads and sums the logs.")]

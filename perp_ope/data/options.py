@@ -48,7 +48,7 @@ class Spelling:
                 raise InputError(f"The delimiter is {mark!r}. Give one mark such as ';', or 'tab'.")
             object.__setattr__(self, "delimiter", mark)
         _choose("decimal", self.decimal, (None, ".", ","))
-        _choose("date_order", self.date_order, (None, "dmy", "mdy"))
+        _choose("date_order", self.date_order, (None, "dmy", "mdy", "ymd"))
 
 
 @dataclass(frozen=True)

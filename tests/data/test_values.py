@@ -4,6 +4,7 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from perp_ope.data.labels import Space, bin_bounds, bin_labels, match
@@ -83,6 +84,23 @@ def actions_in_order(file, *times, **options):
         ("2023-12", "2024-01"),
         ("45669", "45669.3958", "45670.1"),
         ("20240131T235959Z", "20240201T000001Z"),
+        ("13.01.2024. 10:00", "02.02.2024. 9:00", "01.03.2024. 8:00"),
+        ("13/01/2024 Sat", "02/02/2024 Fri", "01/03/2024 Fri"),
+        ("13 01 2024", "02 02 2024", "01 03 2024"),
+        ("31/12/23", "01/01/24", "30/01/24"),
+        ("31-JAN-24 10.00.00.000000 AM", "31-JAN-24 01.00.00.000000 PM", "01-FEB-24 09.00.00 AM"),
+        ("2024-01-31-10.00.00.000001", "2024-01-31-10.00.00.000002"),
+        ("31.1.2024 9.05", "31.1.2024 10.00", "1.2.2024 9.00"),
+        ("31JAN2024:10:00:00", "01FEB2024:09:00:00"),
+        ("31/Jan/2024:10:00:00 +0100", "31/Jan/2024:09:30:00 +0000"),
+        ("Jan 31, 2024 @ 10:00:00.000", "Feb 1, 2024 @ 09:00:00.000"),
+        ("31/01/2024 10:00 a. m.", "31/01/2024 01:00 p. m."),
+        ("2024年1月31日 10:00", "2024年2月1日 9:00"),
+        ("0 days 23:00:05", "1 days 00:01:00", "10 days"),
+        ("2024-01-31 10:00 IST", "2024-01-31 11:00 IST"),
+        ("2024-11-03 01:50 CDT", "2024-11-03 01:10 CST"),
+        ("2024-01-31 10:30 EST", "2024-01-31 10:00 CST", "2024-01-31 16:30 UTC"),
+        ("2024-07-01 15:00 SGT", "2024-07-01 09:30 Europe/Paris", "2024-07-01 08:00 UTC"),
     ],
 )
 def test_times_give_the_order(file, times):
@@ -106,11 +124,42 @@ def test_day_and_month_that_change_the_order_ask_for_the_flag(file):
         (("2024-01-01", "Monday"), "line 2, column 'step'"),
         (("13/01/2024", "01/14/2024"), "column 'step'"),
         (("1", "1.5"), "neither a step number"),
+        (("2024-01-31", "2024-31-01"), "line 2, column 'step'"),
+        (("010224 10:00", "020124 10:00"), "neither a step number"),
+        (("23:50", "00:10"), "line 2, column 'step': '00:10' has no date.*--step ''"),
+        (("11:50:00 PM", "12:10:00 AM"), "has no date"),
+        (("2024-01-31 10:00 CST", "2024-01-31 03:00 UTC"), "line 3.*several zones.*in UTC"),
+        (("2024-01-31 10:00 IST", "2024-01-31 03:00 EST"), "line 3.*several zones"),
+        (("2024-01-31 10:00 UTC", "2024-01-31 11:00 Mars/Olympus"), "line 2.*zone that is not"),
     ],
 )
 def test_bad_times(file, times, cause):
     with pytest.raises(ValueError, match=cause):
         actions_in_order(file, *times)
+
+
+def test_years_of_two_digits_that_may_come_first_ask_for_the_flag(file):
+    times = "24/01/31 10:00", "24/02/01 09:00"
+    with pytest.raises(ValueError, match="--date-order ymd"):
+        actions_in_order(file, *times)
+    assert actions_in_order(file, *times, date_order="ymd") == ["0", "1"]
+    assert actions_in_order(file, *times, date_order="dmy") == ["1", "0"]
+
+
+def test_shared_zone_name_is_judged_by_the_whole_log(file, small_blocks):
+    central = [f"{episode},2024-01-31 10:00 CST,s,a,0" for episode in range(50)]
+    universal = "0,2024-01-31T03:00:00Z,s,b,0"
+    assert "several zones" in refusal(file(HEADER, *central, universal))
+    assert "several zones" in refusal([file(HEADER, *central), file(HEADER, universal, name="b")])
+    settled = counted(file(HEADER, *central, "0,2024-01-31 10:30 EST,s,b,0"))
+    assert settled[1, "s", "b", "s"] == [1, 0]
+
+
+def test_stored_times_of_day_are_refused():
+    steps = [datetime(2024, 1, 1, hour).time() for hour in (23, 0)]
+    log = pa.table({"episode": [1, 1], "step": steps, "action": ["a", "b"], "reward": [0, 0]})
+    assert "row 1, column 'step': '23:00:00' has no date" in refusal(log)
+    assert [key[2] for key in counted(log, step="")] == ["a", "b"]
 
 
 def test_times_as_objects():

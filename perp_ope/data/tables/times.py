@@ -3,35 +3,44 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date, datetime
 from enum import Enum
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perp_ope.data.tables.cells import coded, plain, try_cast
+from perp_ope.data.tables import zones
+from perp_ope.data.tables.cells import Coded, coded, plain, try_cast
+from perp_ope.data.tables.dates import date_orders, day_number
 from perp_ope.data.tables.numerals import numbers, plain_numbers
 from perp_ope.data.tables.table import Chunk, shown
 from perp_ope.errors import InputError
-from perp_ope.mdp.arrays import Floats, Ints
+from perp_ope.mdp.arrays import Flags, Floats, Ints
 
 _SECOND = 10**9
 _SPREADSHEET_1970 = 25_569
 """The day number that spreadsheets give to 1 January 1970."""
+_HALF = r"[AaPp]\.? ?[Mm]\b\.?"
 _MOMENT = (
-    r"^(?P<day>.*?)(?:(?:[T ,_]+| at )(?P<clock>\d{1,2}:\d\d(?::\d\d)?|\d{6})"
-    r"(?:[.,](?P<fraction>\d{1,9})\d*)?(?: ?(?P<half>[AaPp]\.?[Mm]\b\.?))?"
+    r"^(?P<day>.*?)(?:(?:[T ,_@]+| at )(?P<clock>\d{1,2}:\d\d(?::\d\d)?|\d{6})"
+    rf"(?:[.,](?P<fraction>\d{{1,9}})\d*)?(?: ?(?P<half>{_HALF}))?"
     r"(?P<zone>.*?)(?P<year> \d{4})?)?$"
 )
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)")
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d{1,2}):?(\d\d)?(?: ?[(\[].*[)\]]| [A-Z]+)?")
-_ZONES = {
-    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2},
-    **{"EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5},
-    **{"MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-}
+_RESPELT = (
+    (r"[\s\p{Zs}]+", " "),
+    # Oracle, Db2 and Finnish spreadsheets put points in the time of day.
+    (r"^(\w+[./-]\w+[./-]\d+)[ -](\d{1,2})\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
+    (r"^(\w+[./-]\w+[./-]\d+) (\d{1,2})\.(\d\d)$", r"\1 \2:\3"),
+    # SAS and web servers put a colon before it.
+    (r"^(\d\d/?[A-Za-z]{3}/?\d+):", r"\1 "),
+)
+_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
+_OTHER_ORDER = "or use the order in the file with --step ''."
+_NO_DATE = (
+    "has no date, so an episode that passes midnight would be put out of order. Give the date "
+    f"with it, as in 2024-01-31 14:05:00, {_OTHER_ORDER}"
+)
 
 
 class Clock(Enum):
@@ -40,6 +49,8 @@ class Clock(Enum):
     NUMBER = "step numbers"
     ZONED = "times with a zone"
     LOCAL = "times without a zone"
+    CST = "times in CST, a name that several zones share"
+    IST = "times in IST, a name that several zones share"
     UNIX = "Unix times"
     POSITION = "no step column"
 
@@ -74,18 +85,14 @@ def order(chunk: Chunk, column: int) -> Order:
         raise chunk.fault(found.first_row(""), column, "it is blank. Give its step or its time.")
     if re.fullmatch(r"[+-]?[\d,]+(?:\.\d+)?", found.labels[0]):
         return _numbered(chunk, column, numbers(chunk, column))
-
-    def fault(code: int, problem: str) -> InputError:
-        text = found.labels[code]
-        return chunk.fault(found.first_row(text), column, f"{shown(text)} {problem}")
-
-    clock, times = _written(pa.array(found.labels, pa.string()), _date_orders(chunk, column), fault)
-    return Order(clock, *(values[found.codes] for values in times))
+    return _Written(chunk, column, found).order()
 
 
 def _stored(chunk: Chunk, column: int, cells: pa.Array) -> Order:
+    if pa.types.is_time(cells.type):
+        raise chunk.fault(0, column, f"{shown(cells[0])} {_NO_DATE}")
     zone = getattr(cells.type, "tz", None)
-    for kind in (pa.timestamp("ns", zone), pa.duration("ns"), pa.time64("ns")):
+    for kind in (pa.timestamp("ns", zone), pa.duration("ns")):
         if (moments := try_cast(cells, kind)) is not None:
             return Order(Clock.ZONED if zone else Clock.LOCAL, moments.cast(pa.int64()).to_numpy())
     raise chunk.fault(0, column, "its times do not all lie between 1678 and 2261. Correct them.")
@@ -114,90 +121,110 @@ def _numbered(chunk: Chunk, column: int, values: Ints | Floats) -> Order:
                 wrong.argmax(),
                 column,
                 f"{values[wrong.argmax()]} is neither a step number nor a time. Number the steps "
-                "1, 2, 3, ..., or give timestamps.",
+                f"1, 2, 3, ..., give timestamps, {_OTHER_ORDER}",
             )
     return Order(Clock.NUMBER, values.astype(np.int64, copy=False))
 
 
-def _written(
-    texts: pa.Array, date_orders: list[str], fault: Callable[[int, str], InputError]
-) -> tuple[Clock, list[Ints]]:
-    """The times under each order of day and month. Each distinct part is parsed once."""
-    parts = pc.extract_regex(pc.replace_substring_regex(texts, r"[\s\p{Zs}]+", " "), _MOMENT)
+class _Written:
+    """Times that are written in any way but plain ISO 8601. Each distinct part is parsed once."""
 
-    def each(names: list[str], parse: Callable[..., int], *more: Any) -> Ints:
-        joined = pc.binary_join_element_wise(*map(parts.field, names), "").dictionary_encode()
-        codes, values = joined.indices.to_numpy(), []
-        for code, text in enumerate(joined.dictionary.to_pylist()):
+    def __init__(self, chunk: Chunk, column: int, found: Coded) -> None:
+        self._chunk, self._column, self._found = chunk, column, found
+        self._parts = _parts(pa.array(found.labels, pa.string()))
+
+    def order(self) -> Order:
+        """The times under each order of day and month that the column allows."""
+        days = [
+            self._each(["day", "year"], partial(day_number, date_order=which))
+            for which in date_orders(self._chunk, self._column)
+        ]
+        seconds = self._each(["clock", "half"], _seconds)
+        fraction = pc.utf8_rpad(self._parts.field("fraction"), 9, "0").cast(pa.int64()).to_numpy()
+        times = [self._in_utc(day * 86_400 + seconds) * _SECOND + fraction for day in days]
+        return Order(self._clock(), *(values[self._found.codes] for values in times))
+
+    def _distinct(self, names: list[str]) -> tuple[list[str], Ints]:
+        joined = pc.binary_join_element_wise(*map(self._parts.field, names), "").dictionary_encode()
+        return joined.dictionary.to_pylist(), joined.indices.to_numpy()
+
+    def _each(self, names: list[str], parse: Callable[[str], int]) -> Ints:
+        texts, codes = self._distinct(names)
+        values = np.empty(len(texts), dtype=np.int64)
+        for code, text in enumerate(texts):
             try:
-                values.append(parse(text, *more))
+                values[code] = parse(text)
             except (ValueError, OverflowError):
-                raise fault(
-                    int(np.argmax(codes == code)),
-                    "is neither a step number nor a time that can be read. Write times as "
-                    "2024-01-31 14:05:00, with or without an offset such as +01:00.",
-                ) from None
-        parsed: Ints = np.array(values, dtype=np.int64)[codes]
-        return parsed
+                unreadable = (
+                    "is neither a step number nor a time that can be read. Number the steps, "
+                    f"write times as 2024-01-31 14:05:00, {_OTHER_ORDER}"
+                )
+                problem = _NO_DATE if _TIME_OF_DAY.match(text) and "day" in names else unreadable
+                raise self._fault(codes == code, problem) from None
+        return values[codes]
 
-    days = [each(["day", "year"], _day, which) for which in date_orders]
-    seconds = each(["clock", "half"], _seconds) - each(["zone"], _offset)
-    fraction = pc.utf8_rpad(parts.field("fraction"), 9, "0").cast(pa.int64()).to_numpy()
-    zoned = pc.binary_length(parts.field("zone")).to_numpy() > 0
-    if zoned.any() != zoned.all():
-        raise fault(int(zoned.argmin()), "has no time zone, and others have. Give it one.")
-    times = [(day * 86_400 + seconds) * _SECOND + fraction for day in days]
-    return Clock.ZONED if zoned[0] else Clock.LOCAL, times
+    def _in_utc(self, local: Ints) -> Ints:
+        names, codes = self._distinct(["zone"])
+        moments = local.copy()
+        for code, zone in enumerate(names):
+            own = codes == code
+            try:
+                moments[own] -= zones.offsets(zone.strip(), local[own])
+            except ValueError:
+                problem = "has a time zone that is not known. Write its offset, such as +01:00."
+                raise self._fault(own, problem) from None
+        return moments
+
+    def _clock(self) -> Clock:
+        """A shared abbreviation orders rows only among its own, unless the column settles it."""
+        names, codes = self._distinct(["zone"])
+        names = [name.strip().upper() for name in names]
+        if names == [""]:
+            return Clock.LOCAL
+        if "" in names:
+            problem = "has no time zone, and others have. Give it one."
+            raise self._fault(codes == names.index(""), problem)
+        for name, own in zones.SHARED.items():
+            if own.isdisjoint(names):
+                continue
+            if (all_zones := self._all_zones()) <= own:
+                return Clock[name]
+            if name in names and not zones.is_settled(name, all_zones):
+                raise self._fault(
+                    codes == names.index(name),
+                    f"is in {name}, a name that several zones share, and other rows are in "
+                    f"{min(all_zones - own) or 'no zone'}. Write its offset, such as +08:00, in "
+                    f"place of {name}.",
+                )
+        return Clock.ZONED
+
+    def _all_zones(self) -> set[str]:
+        table, column = self._chunk.table, self._column
+        if ("zones", column) not in table.conventions:
+            texts = (coded(block.parse(), column).labels for block in table.blocks([column]))
+            table.conventions["zones", column] = {
+                zone.strip().upper()
+                for some in texts
+                for zone in _parts(pa.array(some, pa.string())).field("zone").unique().to_pylist()
+            }
+        known: set[str] = table.conventions["zones", column]
+        return known
+
+    def _fault(self, wrong: Flags, problem: str) -> InputError:
+        text = self._found.labels[wrong.argmax()]
+        row = self._found.first_row(text)
+        return self._chunk.fault(row, self._column, f"{shown(text)} {problem}")
 
 
-def _date_orders(chunk: Chunk, column: int) -> list[str]:
-    """The order of day and month that was stated, or those that the whole column allows."""
-    table = chunk.table
-    if stated := table.reading.spelling.date_order:
-        return [stated]
-    if ("dates", column) not in table.conventions:
-        table.conventions["dates", column] = _proven_order(chunk, column)
-    known: list[str] = table.conventions["dates", column]
-    return known
-
-
-def _proven_order(chunk: Chunk, column: int) -> list[str]:
-    pattern = r"^\s*(?:\pL+,? )?(?P<a>\d{1,2})[./-] ?(?P<b>\d{1,2})[./-]"
-    seen = False
-    for block in chunk.table.blocks([column]):
-        found = pc.extract_regex(plain(block.parse(), column), pattern).drop_null()
-        seen |= len(found) > 0
-        for name, which in (("a", "dmy"), ("b", "mdy")):
-            if len(found) and pc.max(found.field(name).cast(pa.int8())).as_py() > 12:
-                return [which]
-    return ["dmy", "mdy"] if seen else ["dmy"]
-
-
-def _day(text: str, date_order: str) -> int:
-    """Days since 1970."""
-    from dateutil.parser import parse  # type: ignore[import-untyped, unused-ignore]
-
-    if found := _DAY_AND_MONTH.fullmatch(re.sub(r"^[^\W\d]+,? ", "", text)):
-        first, second, year = map(int, found.groups())
-        day, month = (first, second) if date_order == "dmy" else (second, first)
-        moment = date(year if year > 99 else 1970 + (year + 30) % 100, month, day)
-    elif re.fullmatch(r"\d{4}-\d\d", text):
-        moment = date.fromisoformat(f"{text}-01")
-    else:
-        # With two defaults, a text that leaves out its year, month or day shows itself.
-        defaults = datetime(2000, 1, 1), datetime(2004, 3, 2)
-        one, other = (parse(text, default=default, ignoretz=True) for default in defaults)
-        if one != other or one.hour or one.minute:
-            raise ValueError(text)
-        moment = one.date()
-    if not 1678 < moment.year < 2262:
-        raise ValueError(text)
-    return (moment - date(1970, 1, 1)).days
+def _parts(texts: pa.Array) -> pa.StructArray:
+    for pattern, replacement in _RESPELT:
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return pc.extract_regex(texts, _MOMENT)
 
 
 def _seconds(text: str) -> int:
     """Since midnight."""
-    clock = text.rstrip("AaPpMm.")
+    clock = text.rstrip("AaPpMm. ")
     parts = clock.split(":") if ":" in clock else [clock[:2], clock[2:4], clock[4:]]
     hour, minute, second = (int(part or 0) for part in [*parts, ""][:3])
     if clock != text and hour <= 12:
@@ -205,13 +232,3 @@ def _seconds(text: str) -> int:
     if hour > 24 or minute > 59 or second > 60:
         raise ValueError(text)
     return hour * 3600 + minute * 60 + second
-
-
-def _offset(zone: str) -> int:
-    """Seconds ahead of UTC."""
-    zone = zone.strip()
-    if not zone or zone.upper() in _ZONES:
-        return _ZONES.get(zone.upper(), 0) * 3600
-    if not (found := _OFFSET.fullmatch(zone)):
-        raise ValueError(zone)
-    return int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)

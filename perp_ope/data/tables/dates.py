@@ -1,0 +1,94 @@
+"""Written dates as day numbers, and which of their numbers is the day, the month and the year."""
+
+import re
+from datetime import date, datetime
+from functools import partial
+
+import pyarrow.compute as pc
+
+from perp_ope.data.tables.cells import plain
+from perp_ope.data.tables.table import Chunk
+
+_SHORT = (
+    r"^\s*(?:[^\d\s]+,? )?(?P<first>\d{1,2})[./ -] ?(?P<second>\d{1,2})[./ -] ?(?P<third>\d{2,4})"
+)
+"""Three numbers of which the first is not plainly the year, after any weekday."""
+_SHORT_ALONE = re.compile(rf"{_SHORT}\.?(?:,? \(?[^\W\d]+\.?\)?)?")
+_YEAR_FIRST = re.compile(
+    r"(\d{4}) ?[./ 年년-] ?(\d{1,2})(?: ?[./ 月월-] ?(\d{1,2}))? ?[.月월日일]?"
+)
+_ELAPSED = re.compile(r"(\d{1,4}) days?")
+
+
+def date_orders(chunk: Chunk, column: int) -> list[str]:
+    """The order of day and month that was stated, or those that the whole column allows."""
+    table = chunk.table
+    if stated := table.reading.spelling.date_order:
+        return [stated]
+    if ("dates", column) not in table.conventions:
+        table.conventions["dates", column] = _allowed_orders(chunk, column)
+    known: list[str] = table.conventions["dates", column]
+    return known
+
+
+def day_number(text: str, date_order: str) -> int:
+    """Days since 1970, or those of a duration. Raises `ValueError` if it is neither."""
+    if found := _ELAPSED.fullmatch(text):
+        return int(found[1])
+    if found := _YEAR_FIRST.fullmatch(text):
+        moment = date(*map(int, found.groups("1")))
+    elif found := _SHORT_ALONE.fullmatch(text):
+        part = dict(zip(date_order, map(int, found.groups()), strict=True))
+        year = part["y"] if part["y"] > 99 else 1970 + (part["y"] + 30) % 100
+        moment = date(year, part["m"], part["d"])
+    else:
+        moment = _spelt_out(text, year_first=date_order == "ymd")
+    if not 1678 < moment.year < 2262:
+        raise ValueError(text)
+    return (moment - date(1970, 1, 1)).days
+
+
+def _spelt_out(text: str, *, year_first: bool) -> date:
+    from dateutil.parser import parse  # type: ignore[import-untyped, unused-ignore]
+
+    if re.fullmatch(r"\d{8}", text):
+        return date.fromisoformat(text)
+    # Under two sets of assumptions, a text that leaves out a part or its place shows itself.
+    read = partial(parse, text, ignoretz=True, yearfirst=year_first)
+    one = read(default=datetime(2000, 1, 1))
+    other = read(default=datetime(2004, 3, 2), dayfirst=not re.search(r"\d{4}[./-]\d", text))
+    if one != other or one.hour or one.minute:
+        raise ValueError(text)
+    return date(one.year, one.month, one.day)
+
+
+def _allowed_orders(chunk: Chunk, column: int) -> list[str]:
+    firsts, seconds, thirds = set[str](), set[str](), set[str]()
+    for block in chunk.table.blocks([column]):
+        cells = plain(block.parse(), column)
+        found = pc.extract_regex(cells, _SHORT).drop_null()
+        for seen, part in zip((firsts, seconds, thirds), found.flatten(), strict=True):
+            seen.update(part.unique().to_pylist())
+        if _largest(thirds) > 31 and _largest(firsts | seconds) > 12:
+            break
+    if not firsts:
+        return ["dmy"]
+    could_be_year = min(map(len, firsts)) == 2 and _largest(seconds) <= 12 and _largest(thirds) < 32
+    if could_be_year and _spread(thirds) > _spread(firsts):
+        raise chunk.fault(
+            0,
+            column,
+            "its dates have years of two digits, which could be the first number or the last. "
+            "Say which with --date-order ymd, dmy or mdy.",
+        )
+    if _largest(firsts) > 12:
+        return ["dmy"]
+    return ["mdy"] if _largest(seconds) > 12 else ["dmy", "mdy"]
+
+
+def _largest(numbers: set[str]) -> int:
+    return max(map(int, numbers), default=0)
+
+
+def _spread(numbers: set[str]) -> int:
+    return _largest(numbers) - min(map(int, numbers))
