@@ -27,6 +27,13 @@ def rewards(file, *texts, mark="\t", **options):
         (["12.5%", "7 %", "1E-3", "+.5"], [0.125, 0.07, 0.001, 0.5]),
         (["0,125", "1,250"], [0.125, 1.25]),
         (["1.234", "2"], [1.234, 2]),
+        ([" $ -   ", " $ 1,234.50 ", " $  (3.00)", "USD 2", "US$4"], [0, 1234.5, -3, 2, 4]),
+        ([" -   € ", "-   1,50 €", "2,50- €", "3 EUR"], [0, -1.5, -2.5, 3]),
+        (["kr 12,-", "1.200,-", "-3,- NOK", "4,50-"], [12, 1200, -3, -4.5]),
+        (["Fr. 12.–", "CHF 1’234.50"], [12, 1234.5]),
+        (["Rp 15.000", "Rp 1.500.000"], [15_000, 1_500_000]),
+        (["￥1,200,000", "1200円"], [1_200_000, 1200]),
+        (["VERO", "FALSO", "ONWAAR", "ИСТИНА"], [1, 0, 0, 1]),
     ],
 )
 def test_numbers(file, texts, values):
@@ -34,7 +41,14 @@ def test_numbers(file, texts, values):
 
 
 @pytest.mark.parametrize(
-    ("text", "mark", "point", "comma"), [("1,234", "\t", 1234, 1.234), ("1.234", ";", 1.234, 1234)]
+    ("text", "mark", "point", "comma"),
+    [
+        ("1,234", "\t", 1234, 1.234),
+        ("1.234", ";", 1.234, 1234),
+        ("€1.234", ",", 1.234, 1234),
+        ("R$ 1.234", ",", 1.234, 1234),
+        ("15.000 ₫", ",", 15, 15_000),
+    ],
 )
 def test_ambiguous_number_asks_for_the_flag(file, text, mark, point, comma):
     with pytest.raises(ValueError, match=r"line 3, column 'reward'.*--decimal"):
@@ -52,6 +66,17 @@ def test_decimal_mark_is_decided_by_the_whole_column(file, small_blocks):
 @pytest.mark.parametrize("text", ["", "NaN", "inf", "1e999", "1e200", "NA", "1.2.3", "--1", "1_0"])
 def test_not_numbers(file, text):
     assert "log.csv, line 3, column 'reward'" in refusal(file("action,reward", "a,1", f"a,{text}"))
+
+
+@pytest.mark.parametrize("texts", [("$5", "€5"), ("5 SEK", "5 NOK"), ("US$5", "CA$5")])
+def test_currencies_are_not_added_up(file, texts):
+    with pytest.raises(ValueError, match=r"line 3, column 'reward'.*different currencies"):
+        rewards(file, *texts)
+
+
+@pytest.mark.parametrize("text", ["NULL", "\\N", "-"])
+def test_missing_reward_is_named_as_such(file, text):
+    assert "missing value. Write its number, and 0" in refusal(file("action,reward", f"a,{text}"))
 
 
 def test_column_that_looks_like_integers_for_long(file):

@@ -10,9 +10,12 @@ from perp_ope.data.labels import EXACT_FLOATS, label
 from perp_ope.data.tables.table import Chunk, shown
 from perp_ope.mdp.arrays import Ints
 
+# Spreadsheets write these two words in their own language.
+_TRUE = "true t yes y 1 1.0 wahr vrai verdadero verdadeiro vero waar sant sand sann tosi prawda"
+_FALSE = "false f no n 0 0.0 falsch faux falso onwaar falskt falsk usann epätosi fałsz"
 TRUTH = {
-    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero"), 1),
-    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"), 0),
+    **dict.fromkeys([*_TRUE.split(), "pravda", "истина", "ja", "oui", "sí"], 1),
+    **dict.fromkeys([*_FALSE.split(), "nepravda", "ложь", "nein", "nee", "nej", "non"], 0),
 }
 _ROUNDED_ID = r"^[1-9][.,][0-9]{1,5}E\+[1-3][0-9]$"
 UNSTATED = -1

@@ -11,16 +11,20 @@ import pyarrow.compute as pc
 from perp_ope.data.labels import is_number, label
 from perp_ope.data.options import LARGEST
 from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes, try_cast
+from perp_ope.data.tables.currencies import CURRENCY, could_be_one
 from perp_ope.data.tables.table import Chunk, Table, shown
 from perp_ope.mdp.arrays import Floats
 
-_CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪₫฿₴₦₱]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|kr\.?|zł|Kč)"
 _DRESSED = re.compile(
-    rf"(?P<open>\()?(?P<before>[+-])? ?(?:{_CURRENCY} ?)?(?P<after>[+-])?"
-    r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<power>[eE][+-]?[0-9]{1,4})?"
-    rf" ?(?:(?P<percent>%)|{_CURRENCY})?(?P<behind>-)?(?(open)\))"
+    rf"(?P<before>[+-])? ?(?P<open>\()?(?:(?P<prefix>{CURRENCY}) ?)?(?P<inner>\()?"
+    r"(?P<after>[+-])? ?(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<power>[eE][+-]?[0-9]{1,4})?"
+    rf"(?P<behind>-)?(?(inner)\)) ?(?:(?P<percent>%)|(?P<suffix>{CURRENCY}))?(?P<last>-)?"
+    r"(?(open)\))"
 )
-_TYPOGRAPHY = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_DASH_FOR_CENTS = re.compile(r"(?<=[0-9][.,])--?(?![0-9])")
+_DASH_FOR_ZERO = re.compile(rf"{CURRENCY} ?-|- ?{CURRENCY}")
+_MISSING = ("", "-", "?", "na", "n/a", "nan", "null", "none", "<na>", "\\n")
+_TYPOGRAPHY = str.maketrans("−–’￥", "--'¥")
 _DIGITS = {
     point: re.compile(
         rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{2,3}})*[{group}' ][0-9]{{3}})"
@@ -89,14 +93,22 @@ def _with_decimal_commas(chunk: Chunk, column: int, cells: pa.Array) -> Floats |
     return _floats(cast) if proved else None
 
 
-def _readings(text: str) -> dict[str, float]:
+def _dressed(text: str) -> re.Match[str] | None:
+    """A number's parts. Accountants write a dash for zero, as in `$ -` and `12,-`."""
+    text = " ".join(text.translate(_TYPOGRAPHY).split())
+    if "-" in text:
+        zero = _DASH_FOR_ZERO.fullmatch(text)
+        text = text.replace("-", "0") if zero else _DASH_FOR_CENTS.sub("00", text)
+    return _DRESSED.fullmatch(text)
+
+
+def _readings(text: str, found: re.Match[str] | None) -> dict[str, float]:
     """What a text is worth under each decimal mark with which it is a number."""
     if text.lower() in TRUTH and text.isalpha():
         return dict.fromkeys(".,", float(TRUTH[text.lower()]))
-    found = _DRESSED.fullmatch(text.translate(_TYPOGRAPHY))
     if not found or not found["digits"].strip(".,"):
         return {}
-    signs = [sign for sign in found.group("open", "before", "after", "behind") if sign]
+    signs = list(filter(None, found.group("open", "inner", "before", "after", "behind", "last")))
     if len(signs) > 1:
         return {}
     sign = "-" if signs and signs != ["+"] else ""
@@ -111,9 +123,12 @@ def _readings(text: str) -> dict[str, float]:
 
 
 def _number(text: str, table: Table, column: int) -> float:
-    meanings = _readings(text)
+    found = _dressed(text)
+    meanings = _readings(text, found)
     if not meanings or min(map(abs, meanings.values())) > LARGEST:
         raise ValueError(_unusable(text))
+    if currency := found and (found["prefix"] or found["suffix"]):
+        _check_one_currency(currency, text, table, column)
     if meanings.get(".", math.nan) == meanings.get(","):
         return meanings["."]
     marks = _decimal_marks(table, column)
@@ -135,12 +150,21 @@ def _number(text: str, table: Table, column: int) -> float:
                 "change --decimal."
             )
         return meanings[point]
-    if "," not in text and table.delimiter != ";" and (is_number(text) or text[-1] != "€"):
+    if "," not in text and table.delimiter != ";" and currency in (None, "$", "£"):
         return meanings["."]
     raise ValueError(
         f"{shown(text)} could be {meanings['.']:g} or {meanings[',']:g}. Say which mark is the "
         "decimal one, with --decimal . or --decimal ,"
     )
+
+
+def _check_one_currency(currency: str, text: str, table: Table, column: int) -> None:
+    first, example = table.conventions.setdefault(("currency", column), (currency, text))
+    if first != currency and not could_be_one(first, currency):
+        raise ValueError(
+            f"{shown(text)} and {shown(example)} are in different currencies, which cannot be "
+            "added up. Convert the column to one."
+        )
 
 
 def _binding_mark(table: Table) -> str | None:
@@ -178,7 +202,8 @@ def _proofs(table: Table, column: int) -> Iterator[tuple[str, str]]:
         shapes = _shapes(cells.fill_null(""))
         codes = shapes.dictionary_encode().indices.to_numpy()
         for row in np.sort(np.unique(codes, return_index=True)[1]).tolist():
-            if len(meanings := _readings(text := label(cells[row].as_py()))) == 1:
+            text = label(cells[row].as_py())
+            if len(meanings := _readings(text, _dressed(text))) == 1:
                 yield min(meanings), f"{shown(text)} ({table.origin.unit} {chunk.lines[row]})"
 
 
@@ -193,6 +218,9 @@ def _shapes(texts: pa.Array) -> pa.Array:
 
 
 def _unusable(text: str) -> str:
-    if not text:
-        return "it is blank or NaN. Write its number, and 0 where that is what a blank means."
-    return f"{shown(text)} is not a finite number within ±{LARGEST:g}. Correct it."
+    if text.lower() in _MISSING:
+        what = f"{shown(text)} marks a missing value" if text else "it is blank or NaN"
+        return f"{what}. Write its number, and 0 where that is what it means."
+    if is_number(text) or "inf" in text.lower():
+        return f"{shown(text)} is not a finite number within ±{LARGEST:g}. Correct it."
+    return f"{shown(text)} is not a number. Write it as one, such as 12.5, or name another column."
