@@ -18,7 +18,7 @@ from perp_ope.data.options import Spelling
 from perp_ope.data.scratch import Scratch
 from perp_ope.data.tables.cells import coded
 from perp_ope.data.tables.files import open_file
-from perp_ope.data.tables.frames import from_arrow, from_pandas, from_records
+from perp_ope.data.tables.frames import from_arrow, from_pandas, from_polars, from_records
 from perp_ope.data.tables.numerals import numbers
 from perp_ope.data.tables.table import Block, Chunk, Origin, Reading, Table
 from perp_ope.errors import InputError, LimitError, Notice
@@ -79,6 +79,8 @@ def open_table(name: str, part: Any, reading: Reading) -> Table | None:
         part = part.toArrow()
     elif hasattr(type(part), "collect_schema") and hasattr(type(part), "collect"):
         part = part.collect()
+    if (polars := sys.modules.get("polars")) and isinstance(part, polars.DataFrame):
+        return from_polars(part, name, reading)
     if hasattr(part, "__arrow_c_stream__") or isinstance(part, Mapping):
         try:
             return from_arrow(pa.table(part), Origin(name), reading)
@@ -132,14 +134,18 @@ def read_table(
     spelling: Spelling = Spelling(),
     limits: Limits = Limits(),
     what: str = "policies",
+    landmark: str = "action",
 ) -> TextTable:
-    """Read a whole table, apart from its unnamed columns. It must have rows."""
+    """Read a whole table, apart from its unnamed columns. It must have rows.
+
+    `landmark` is a column's name, by which to know its header and its sheet.
+    """
     chunks: list[Chunk] = []
     notices, names = [], []
     with Scratch() as scratch:
         for name, part in parts(source, what, scratch):
             names.append(name)
-            if table := open_table(name, part, Reading(spelling, limits)):
+            if table := open_table(name, part, Reading(spelling, limits, landmark)):
                 named = [index for index, column in enumerate(table.columns) if _is_name(column)]
                 own: list[Chunk] = []
                 for block in table.blocks(named):

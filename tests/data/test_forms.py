@@ -1,11 +1,14 @@
 """Every ordinary way to save a log gives the counts of the clean rows."""
 
+import bz2
 import csv
 import gzip
 import io
 import json
+import lzma
 import sys
 import unicodedata
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +18,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from perp_ope.data.sources import NamedFile, peek_columns, read_table
+from perp_ope.data.rules import read_rules
+from perp_ope.data.sources import NamedFile, Spelling, peek_columns, read_table
 from perp_ope.errors import InputError
 from tests.data.samples import (
     HEADER,
@@ -101,6 +105,8 @@ def test_csv_spectrum(public_data):
         lambda rows: pd.DataFrame(rows).astype({"episode": "int64", "step": float}),
         lambda rows: pd.DataFrame(rows).set_index(["episode", "step"]),
         lambda rows: pl.DataFrame(rows).cast({"state": pl.Categorical, "reward": pl.Decimal(9, 2)}),
+        lambda rows: pl.DataFrame(rows).cast({"episode": pl.Int128}),
+        lambda rows: pl.DataFrame(rows).with_columns(ignored=pl.Series([object()] * len(rows))),
         lambda rows: [row | {"ignored": {"nested": [1]}} for row in rows],
         lambda rows: [rows[:7], pd.DataFrame(rows[7:])],
         lambda rows: io.StringIO(as_text(rows)),
@@ -114,6 +120,41 @@ def test_standard_input(monkeypatch):
     data = gzip.compress(as_text(ROWS).encode())
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
     assert counted("-") == expected(ROWS)
+
+
+def zipped(data):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("export/", "")
+        archive.writestr("export/log.csv", data)
+        archive.writestr("__MACOSX/export/._log.csv", "\0")
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        zipped,
+        lzma.compress,
+        lambda data: bz2.compress(data, 1),
+        lambda data: pa.compress(data, "zstd", asbytes=True),
+    ],
+)
+def test_compressed_text(file, small_blocks, pack):
+    data = pack(as_text(ROWS).encode())
+    assert counted(file(data)) == expected(ROWS)
+    assert refusal(file(data[:-20])).startswith("log.csv")
+
+
+def test_json_keys_inside_objects_are_named_by_their_paths(file):
+    events = [
+        {"episode": row["episode"], "step": row["step"], "event": {"was": row, "tags": []}}
+        for row in ROWS
+    ]
+    roles = {role: f"event.was.{role}" for role in ("state", "action", "reward")}
+    assert counted(file(*map(json.dumps, events)), **roles) == expected(ROWS)
+    events[3]["event"] = None
+    assert "line 4, column 'event.was.action'" in refusal(file(*map(json.dumps, events)), **roles)
 
 
 def test_json_keeps_long_ids_exact(file):
@@ -134,6 +175,43 @@ def test_parquet_file_folder_and_glob(tmp_path):
     (tmp_path / "parts" / "_SUCCESS").write_text("{}")
     for source in ("log[1].parquet", "parts", "parts/*/*.parquet"):
         assert counted(str(tmp_path / source)) == expected(ROWS)
+
+
+def test_folders_of_text_files_are_columns_too(tmp_path):
+    for (step, action), rows in pd.DataFrame(ROWS).groupby(["step", "action"]):
+        folder = tmp_path / f"step=2024-03-0{step} 10:00 CST" / f"action={action}"
+        folder.mkdir(parents=True)
+        rows.drop(columns=["step", "action"]).to_csv(folder / "part.csv", sep=";")
+    assert counted(tmp_path, decimal=".") == expected(ROWS)
+
+
+def test_merged_cells_belong_to_each_of_their_rows(tmp_path):
+    pd.DataFrame(ROWS).set_index(["episode", "step"]).to_excel(tmp_path / "log.xlsx")
+    assert counted(tmp_path / "log.xlsx") == expected(ROWS)
+
+
+def test_merged_reward_is_not_counted_on_each_row(tmp_path):
+    rows = pd.DataFrame({"reward": [1, 5, 5], "action": ["a", "b", "c"], "state": "s"})
+    rows.set_index(["reward", "action"]).to_excel(tmp_path / "log.xlsx")
+    assert "row 3, column 'reward': the cell is merged" in refusal(tmp_path / "log.xlsx")
+
+
+def test_one_workbook_holds_the_log_and_the_policies(tmp_path):
+    path = tmp_path / "study.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame(ROWS).to_excel(book, sheet_name="Log")
+        pd.DataFrame({"policy": ["p"], "action": ["5"]}).to_excel(book, sheet_name="Rules")
+    assert counted(path, sheet="Log") == expected(ROWS)
+    assert read_rules(path, spelling=Spelling(sheet="Log")).names == ("p",)
+
+
+@pytest.mark.parametrize("header", ["action reward", '"action,reward"', "action\x01reward"])
+def test_header_that_is_one_field_points_to_the_delimiter(file, header):
+    assert "--delimiter" in refusal(file(header, "a"))
+
+
+def test_list_of_columns_in_one_name():
+    assert "repeat the flag" in refusal(ROWS, state="state, step")
 
 
 def test_workbook(tmp_path):

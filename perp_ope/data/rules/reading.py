@@ -7,6 +7,7 @@ import numpy as np
 from perp_ope.data.options import Spelling
 from perp_ope.data.rules.conditions import Column, Conditions, combine, required
 from perp_ope.data.sources import Source, TextTable, read_table
+from perp_ope.data.tables.table import POLICY
 from perp_ope.errors import InputError, LimitError
 from perp_ope.limits import Limits
 from perp_ope.mdp.arrays import Floats, Ints, total
@@ -50,8 +51,8 @@ def read_rules(
     source: Source, *, spelling: Spelling = Spelling(), limits: Limits = Limits()
 ) -> Rules:
     """Read policies from a file, a frame or a list of dicts."""
-    table = read_table(source, spelling=spelling, limits=limits, what="policies")
-    policy = required(table, "policy", "Give each row the name of the policy that it belongs to.")
+    table = read_table(source, spelling=spelling, limits=limits, what="policies", landmark=POLICY)
+    policy = required(table, POLICY, "Give each row the name of the policy that it belongs to.")
     if len(policy.texts) > limits.policies:
         raise LimitError(
             f"{table.where(policy.first_row(limits.policies))}: there are {len(policy.texts):,} "

@@ -4,16 +4,16 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from perp_ope.data.labels import label, match
 from perp_ope.data.tables.delimited import Delimited
-from perp_ope.data.tables.frames import Frame, as_array, from_records
+from perp_ope.data.tables.frames import as_array, from_records
+from perp_ope.data.tables.packed import ZIP, is_zip_of_one
 from perp_ope.data.tables.table import (
     BLOCK_ROWS,
     Block,
@@ -21,14 +21,16 @@ from perp_ope.data.tables.table import (
     Origin,
     Reading,
     Table,
-    find_header,
-    guess_header,
     heading,
 )
 from perp_ope.data.tables.text import Lines, TextFile
+from perp_ope.data.tables.workbooks import open_workbook
 from perp_ope.errors import InputError
 
 _HEAD_BYTES = 1 << 16
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_DEEPEST = 5
+"""How many levels of inner objects are looked into."""
 # Numbers stay as they are written, so that an id never passes through a float.
 _JSON = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
@@ -45,14 +47,14 @@ def open_file(
     table: Table | None
     path = path.absolute()  # Spark's executors work in other folders.
     if start == b"PAR1":
-        table = Parquet(path, name, reading, partition or {})
-    elif start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        table = _workbook(path, name, reading)
+        table = Parquet(path, name, reading)
+    elif start == _OLD_WORKBOOK or (start == ZIP and not is_zip_of_one(path)):
+        table = open_workbook(path, name, reading)
     else:
         table = _text(TextFile(path, name, reading))
     if table:
         table.size = path.stat().st_size
-    return table
+    return Partitioned(table, partition) if table and partition else table
 
 
 def _text(file: TextFile) -> Table | None:
@@ -71,13 +73,22 @@ def _text(file: TextFile) -> Table | None:
 
 
 class JsonLines(Table):
-    """One object a line. The columns are the keys of the first few megabytes."""
+    """One object a line. The columns are the keys of the first few megabytes.
+
+    A key of an inner object is a column too, named by its path, as in `properties.plan`.
+    """
 
     def __init__(self, file: TextFile) -> None:
         self._file, self._missed = file, set[str]()
         rows, _ = self._rows(next(file.pieces()))
         self._names = list(dict.fromkeys(chain.from_iterable(rows)))
-        super().__init__(Origin(file.name, "line"), self._names, file.reading)
+        inner = dict.fromkeys(path for row in rows for path in _inner_paths(row))
+        room = max(file.reading.limits.columns - len(self._names), 0)
+        paths = {name: (name,) for name in self._names}
+        for path in islice(inner, room):
+            paths.setdefault(".".join(path), path)
+        self._paths = list(paths.values())
+        super().__init__(Origin(file.name, "line"), list(paths), file.reading)
         self.notices = file.notices
 
     def find(self, name: str) -> int | None:
@@ -101,10 +112,9 @@ class JsonLines(Table):
                     "every line."
                 )
         lines = np.array(numbers, dtype=np.int64)
-        keys = {column: self._names[column] for column in wanted}
         cells = {
-            column: as_array([row.get(key) for row in rows], self, column, lines)
-            for column, key in keys.items()
+            column: as_array(_values(rows, self._paths[column]), self, column, lines)
+            for column in wanted
         }
         return Chunk(self, cells, lines)
 
@@ -121,6 +131,20 @@ class JsonLines(Table):
         return rows, numbers
 
 
+def _inner_paths(record: dict[str, Any], *above: str) -> Iterator[tuple[str, ...]]:
+    for key, value in record.items():
+        if isinstance(value, dict) and len(above) < _DEEPEST:
+            yield from _inner_paths(value, *above, key)
+        elif above:
+            yield (*above, key)
+
+
+def _values(rows: list[Any], path: Sequence[str]) -> list[Any]:
+    for key in path:
+        rows = [row.get(key) if isinstance(row, dict) else None for row in rows]
+    return rows
+
+
 def _json(text: str, name: str, line: int) -> Any:
     try:
         return _JSON.decode(text)
@@ -132,31 +156,21 @@ def _json(text: str, name: str, line: int) -> Any:
 
 
 class Parquet(Table):
-    """A Parquet file, with a column for each `key=value` folder that it lies in."""
+    """A Parquet file."""
 
-    def __init__(
-        self, path: Path, name: str, reading: Reading, partition: Mapping[str, str]
-    ) -> None:
+    def __init__(self, path: Path, name: str, reading: Reading) -> None:
         self._path, self._name = path, name
         with self._open() as file:
-            self._stored = file.schema_arrow.names
-        self._constants = {key: text for key, text in partition.items() if key not in self._stored}
-        self._names = [*self._stored, *self._constants]
+            self._names = file.schema_arrow.names
         super().__init__(Origin(name), self._names, reading)
 
     def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
         """Batches of only the wanted columns."""
         names = {column: self._names[column] for column in wanted}
-        stored = [name for name in names.values() if name not in self._constants]
         done = 0
         with self._open() as file:
-            for batch in file.iter_batches(BLOCK_ROWS, columns=stored):
-                cells = {
-                    column: batch[name]
-                    if name in stored
-                    else pa.repeat(self._constants[name], len(batch))
-                    for column, name in names.items()
-                }
+            for batch in file.iter_batches(BLOCK_ROWS, columns=list(names.values())):
+                cells = {column: batch[name] for column, name in names.items()}
                 lines = np.arange(len(batch)) + done + 1
                 done += len(batch)
                 reached = self.size * done // max(file.metadata.num_rows, 1)
@@ -175,52 +189,35 @@ class Parquet(Table):
             ) from None
 
 
-def _workbook(path: Path, name: str, reading: Reading) -> Frame:
-    sheets = _sheets(path, name, reading.spelling.sheet)
-    heads = {
-        title: [[label(cell) for cell in row] for _, row in rows[:50]]
-        for title, rows in sheets.items()
-    }
-    headers = {title: find_header(head, reading.landmark) for title, head in heads.items()}
-    titles = [title for title, header in headers.items() if header is not None] or list(sheets)
-    if len(titles) != 1:
-        raise InputError(
-            f"{name} has the sheets {titles}. Name the one to read with --sheet."
-            if titles
-            else f"{name} is empty. Give a table with a header and rows."
-        )
-    (title,) = titles
-    at = guess_header(heads[title]) if (found := headers[title]) is None else found
-    body = sheets[title][at + 1 :]
-    return Frame(
-        Origin(f"{name}, sheet {title!r}"),
-        heads[title][at],
-        reading,
-        lambda column: [None if row[column] == "" else row[column] for _, row in body],
-        np.array([number for number, _ in body], dtype=np.int64),
-    )
+class Partitioned(Table):
+    """A file's table, with a column for each `key=value` folder that the file lies in."""
 
+    def __init__(self, table: Table, partition: Mapping[str, str]) -> None:
+        own = set(map(heading, table.columns))
+        added = {key: text for key, text in partition.items() if heading(key) not in own}
+        super().__init__(table.origin, [*table.columns, *added], table.reading)
+        self._table, self._constants = table, dict(enumerate(added.values(), len(table.columns)))
+        self.delimiter, self.size, self.notices = table.delimiter, table.size, table.notices
+        self.merged = table.merged
 
-def _sheets(path: Path, name: str, wanted: str | None) -> dict[str, list[tuple[int, list[Any]]]]:
-    """The numbered rows that are not empty, of the wanted sheet or of all that have any."""
-    from python_calamine import CalamineError, CalamineWorkbook
+    def find(self, name: str) -> int | None:
+        """The file's own column, or else a folder's."""
+        index = super().find(name)
+        return index if index in self._constants else self._table.find(name)
 
-    sheets = {}
-    try:
-        with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            titles = book.sheet_names
-            # One option serves every file, so a book of one sheet needs no such name.
-            if wanted is not None and len(titles) > 1:
-                (index,) = match([label(wanted)], titles)
-                if index is None:
-                    raise InputError(f"{name} has no sheet {wanted!r}. Name one of {titles}.")
-                titles = [titles[index]]
-            for title in titles:
-                rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-                sheets[title] = [row for row in enumerate(rows, 1) if any(map(label, row[1]))]
-    except CalamineError:
-        raise InputError(
-            f"{name} is an archive, or a workbook that is damaged or has a password. Unpack it, "
-            "or save it again as xlsx or CSV."
-        ) from None
-    return {title: rows for title, rows in sheets.items() if rows}
+    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
+        """The file's blocks."""
+        stored = [column for column in wanted if column not in self._constants]
+        named = next(index for index, name in enumerate(self.columns) if name)
+        for block in self._table.blocks(stored or [named]):
+            yield Block(partial(self._parse, block, wanted), block.reached)
+
+    def _parse(self, block: Block, wanted: Sequence[int]) -> Chunk:
+        chunk = block.parse()
+        cells = {
+            column: pa.repeat(self._constants[column], len(chunk))
+            if column in self._constants
+            else chunk.cells[column]
+            for column in wanted
+        }
+        return Chunk(self, cells, chunk.lines)

@@ -1,6 +1,7 @@
 """Tables that are already in memory: frames, Arrow tables and lists of rows."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -78,6 +79,19 @@ def from_pandas(frame: Any, name: str, reading: Reading) -> Frame:
         return [None if gone else value for value, gone in zip(values, values.isna(), strict=True)]
 
     return Frame(Origin(name), [*frame.columns, *levels], reading, fetch, np.arange(len(frame)) + 1)
+
+
+def from_polars(frame: Any, name: str, reading: Reading) -> Frame:
+    """A Polars frame, some of whose types Arrow does not have."""
+
+    def fetch(column: int) -> Any:
+        values = frame.to_series(column)
+        if not values.dtype.is_object():
+            with suppress(pa.ArrowException):
+                return pa.chunked_array(values)
+        return values.to_list()
+
+    return Frame(Origin(name), frame.columns, reading, fetch, np.arange(len(frame)) + 1)
 
 
 def from_arrow(table: pa.Table, origin: Origin, reading: Reading, first: int = 1) -> Frame:

@@ -13,6 +13,7 @@ from perp_ope.data.options import LARGEST
 from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes, try_cast
 from perp_ope.data.tables.currencies import CURRENCY, could_be_one
 from perp_ope.data.tables.table import Chunk, Table, shown
+from perp_ope.errors import InputError
 from perp_ope.mdp.arrays import Floats
 
 _DRESSED = re.compile(
@@ -37,6 +38,11 @@ _THOUSANDS_OR_FRACTION = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 
 def numbers(chunk: Chunk, column: int, blank: float | None = None) -> Floats:
     """A column's finite numbers. A blank cell is `blank`, or an error without it."""
+    if line := chunk.table.merged.get(column):
+        raise InputError(
+            f"{chunk.table.origin.at(line)}, column {chunk.table.columns[column]!r}: the cell is "
+            "merged down several rows, so it could be their total. Give each row its own number."
+        )
     values = plain_numbers(chunk, column)
     if values is not None and (np.abs(values) <= LARGEST).all():
         return values

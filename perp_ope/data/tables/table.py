@@ -17,6 +17,8 @@ from perp_ope.limits import Limits
 from perp_ope.mdp.arrays import Ints
 
 BLOCK_ROWS = 200_000
+POLICY = "policy"
+"""The column by which a table of policies is known."""
 PARTITION_SHIFT = 33
 """A Spark row's number holds its partition above this bit."""
 
@@ -51,6 +53,8 @@ class Table(ABC):
     delimiter: str | None = None
     size: int = 0
     """The bytes of its file, for the progress bar."""
+    merged: Mapping[int, int] = {}
+    """For each column of a sheet in which rows share a cell, the first such row."""
 
     def __init__(self, origin: Origin, columns: Sequence[object], reading: Reading) -> None:
         if len(columns) > reading.limits.columns:
@@ -87,6 +91,13 @@ class Table(ABC):
             return index
         named = [column for column in self.columns if column]
         close = nearest(name, named)
+        if len(named) == 1 and self.delimiter and heading(name) in heading(named[0]):
+            cure = (
+                "The header was read as one field. Name the mark between fields with --delimiter, "
+                "or remove the quotes around whole lines."
+            )
+        elif all(self.find(part) is not None for part in name.split(",")):
+            cure = "Name each column on its own: repeat the flag, or in Python give a list."
         raise InputError(
             f"{self.origin.name} has no column {name!r}"
             + (f" (the nearest is {close[0]!r})" if close else "")

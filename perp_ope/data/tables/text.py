@@ -1,28 +1,20 @@
 """A file's bytes, unpacked and turned into UTF-8 in pieces that end with a line."""
 
-import bz2
 import codecs
-import gzip
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
+from perp_ope.data.tables.packed import DAMAGE, unpacked
 from perp_ope.data.tables.table import Reading, shown
 from perp_ope.errors import InputError, LimitError, Notice
 
 BLOCK_BYTES = 1 << 22
-_PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -77,12 +69,8 @@ class TextFile:
     def _open(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
         try:
             with self.path.open("rb") as raw:
-                start = raw.peek(8)
-                unpack = next(
-                    (how for mark, how in _PACKED.items() if start.startswith(mark)), None
-                )
-                yield raw, unpack(raw) if unpack else raw
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                yield raw, unpacked(raw, raw.peek(8))
+        except DAMAGE as error:
             cause = getattr(error, "strerror", "") or error
             raise InputError(
                 f"{self.name} cannot be read to its end: {cause}. Copy or export it again."
