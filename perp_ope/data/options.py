@@ -148,7 +148,9 @@ def _bins(given: object) -> dict[str, tuple[float, ...]]:
     texts = (str(text).rpartition("=")[::2] for text in _several(given))
     bins = {}
     for column, stated in given.items() if isinstance(given, Mapping) else texts:
-        edges = _numbers(stated)
+        # The outer bins are always open, so the infinite edges of `pandas.cut` add nothing.
+        given_edges = stated.split(",") if isinstance(stated, str) else _several(stated)
+        edges = _numbers([edge for edge in given_edges if str(edge).strip(" +-") != "inf"])
         if not column or not edges or any(low >= high for low, high in pairwise(edges)):
             raise InputError(
                 f"The bins {column}={stated} cannot be read. Give a column and finite edges that "

@@ -230,5 +230,6 @@ def test_bins_hold_their_lower_edge():
     found = read(rows, state="price", bin="Price=4,8")
     assert found.space.states == (("[-inf, 4)",), ("[4, 8)",), ("[8, inf)",))
     assert found.sample.logging.count.tolist() == [2, 2, 1]
+    assert read(rows, state="price", bin={"price": [-np.inf, 4, 8, np.inf]}).space == found.space
     assert found.space.bin_tops == {"price": {"[-inf, 4)": 3.9, "[4, 8)": 7.5, "[8, inf)": 8}}
     assert bin_bounds(bin_labels([1e-7, 0.1 + 0.2])[1]) == (1e-7, 0.1 + 0.2)

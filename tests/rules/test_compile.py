@@ -270,3 +270,26 @@ def test_forbidden_cells_are_all_that_any_row_matches():
 def test_a_ban_that_matches_nothing_is_refused(row, message):
     with pytest.raises(InputError, match=f"forbids nothing.*{message}"):
         compile_patterns([row], SPACE, 3)
+
+
+@pytest.mark.parametrize(
+    ("rooms", "demand", "cure"),
+    [
+        ("<3", "*", "a range is written 2..5"),
+        ("1-3", "*", "a range is written 2..5"),
+        ("1, 2", "*", "a row of its own"),
+        ("*", "busy|slow", "a row of its own"),
+    ],
+)
+def test_other_notations_are_answered_with_this_one(compiled, rooms, demand, cure):
+    stated = compiled(PRODUCTION, f'p,*,"{rooms}",{demand},premium,1')
+    assert cure in warnings(stated)["unmatched_rule"]
+
+
+@pytest.mark.parametrize(
+    ("rule", "whole"), [("18..29", "..<30"), ("40", "30..<50"), ("60..", "50..")]
+)
+def test_a_rule_that_cuts_a_bin_is_shown_the_one_that_takes_it(compiled, rule, whole):
+    space = one_column("[-inf, 30)", "[30, 50)", "[50, inf)")
+    with pytest.raises(InputError, match=f"as {whole} takes this bin"):
+        compiled(f"p,{rule},a", header="policy,state,action", space=space, reference=None)

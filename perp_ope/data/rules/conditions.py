@@ -89,7 +89,7 @@ def required(table: TextTable, name: str, cure: str) -> Column:
     if found is None:
         raise InputError(
             f"{table.where(0)}: there is no column {name!r} among {list(table.columns)[:20]}. "
-            + cure
+            + f"{cure.removesuffix('.')}, in a column of that name."
         )
     column = Column.of(found, table.text(found))
     if "" in column.texts:

@@ -149,7 +149,7 @@ def _check_unused(column: Column, conditions: Conditions, headings: list[str]) -
     """A column that is not part of the state may only hold wildcards."""
     for code, text in enumerate(column.texts):
         if parse(text) is not None:
-            close = nearest(column.name, headings)
+            close = nearest(column.name, [*headings, "step", "probability"])
             raise InputError(
                 f"{conditions.where(column.first_row(code))}, column {column.name!r}: the rule "
                 f"depends on this column, but the state is made of {headings or 'no column'}. "

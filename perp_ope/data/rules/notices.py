@@ -1,13 +1,15 @@
 """Warnings about rules that probably do not say what their writer meant."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from perp_ope.data.labels import Space, nearest
 from perp_ope.data.rules.matching import Matches
-from perp_ope.data.rules.patterns import Range, parse
+from perp_ope.data.rules.patterns import Range, number, parse
 from perp_ope.data.rules.reading import Rules
+from perp_ope.data.rules.vocabulary import Vocabulary
 from perp_ope.errors import Notice
 from perp_ope.mdp.arrays import Flags, Ints
 from perp_ope.mdp.policies import NO_RULE, Policies
@@ -130,8 +132,19 @@ def _offer(matches: Matches, row: int) -> str:
     for column, vocabulary, _, matched in matches.columns:
         if matched[code := column.codes[row]] == []:
             text = column.texts[code]
-            return f"no {column.name} is {text!r}, nearest: {_nearest(text, vocabulary.labels)}"
+            near = _nearest(text, vocabulary.labels)
+            return f"no {column.name} is {text!r}, nearest: {near}{_syntax(text, vocabulary)}"
     return "those labels never occur together"
+
+
+def _syntax(text: str, vocabulary: Vocabulary) -> str:
+    """How to write what looks like a range or a list in some other notation."""
+    if len(parts := re.split(r" *[,;|] *| or ", text)) > 1 and set(parts) <= set(vocabulary.labels):
+        return "; give each label a row of its own"
+    numeric = len(vocabulary.words) < len(vocabulary.labels)
+    if numeric and re.search(r"\d", text) and isinstance(parse(text), str) and number(text) is None:
+        return "; a range is written 2..5, 2.. or ..<5"
+    return ""
 
 
 def _nearest(text: str, labels: Sequence[str]) -> str:

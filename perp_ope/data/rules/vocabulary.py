@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
-from perp_ope.data.labels import match
+from perp_ope.data.labels import label, match
 from perp_ope.data.rules.conditions import Column, Conditions
 from perp_ope.data.rules.patterns import Pattern, Range, number, parse
 from perp_ope.errors import InputError
@@ -20,6 +20,12 @@ class Bin:
     low: float
     high: float
     top: float
+
+    @property
+    def rule(self) -> str:
+        """The range that takes this bin and no more."""
+        low = label(self.low) if math.isfinite(self.low) else ""
+        return f"{low}..<{label(self.high)}" if math.isfinite(self.high) else f"{low}.."
 
     def within(self, span: Range) -> bool | None:
         """Whether the range takes the whole bin or none of it. None where it cuts through.
@@ -90,11 +96,12 @@ class Vocabulary:
     def _bins_in(self, text: str, span: Range) -> list[int]:
         taken = [self.bins[label].within(span) for label in self.labels]
         if None in taken:
-            label = self.labels[taken.index(None)]
+            cut = self.labels[taken.index(None)]
             raise InputError(
-                f"the rule {text} cuts through the bin {label}. A bin holds its lower edge and "
+                f"the rule {text} cuts through the bin {cut}. A bin holds its lower edge and "
                 "not its upper one, and a rule takes whole bins. Start a range at an edge and end "
-                "it before one, as in 10..<20, or move the edges (--bin)."
+                f"it before one, as {self.bins[cut].rule} takes this bin, or move the "
+                "edges (--bin)."
             )
         return [code for code, inside in enumerate(taken) if inside]
 

@@ -84,7 +84,7 @@ class JsonLines(Table):
         self._names = list(dict.fromkeys(chain.from_iterable(rows)))
         inner = dict.fromkeys(path for row in rows for path in _inner_paths(row))
         room = max(file.reading.limits.columns - len(self._names), 0)
-        paths = {name: (name,) for name in self._names}
+        paths: dict[str, tuple[str, ...]] = {name: (name,) for name in self._names}
         for path in islice(inner, room):
             paths.setdefault(".".join(path), path)
         self._paths = list(paths.values())
