@@ -7,6 +7,7 @@ import typer
 
 from perp_ope import __version__
 from perp_ope.cli import counts, demo, evaluate, output, plan, rehearse, serve, simulate
+from perp_ope.cli.arguments import OneValueAFlag
 
 # Plain help, because Rich's takes longer to import than all the rest.
 app = typer.Typer(
@@ -25,7 +26,7 @@ for _command in (
     serve.serve,
     demo.demo,
 ):
-    app.command()(output.guarded(_command))
+    app.command(cls=OneValueAFlag)(output.guarded(_command))
 
 
 def _show_version(asked: bool) -> None:

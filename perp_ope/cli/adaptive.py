@@ -25,6 +25,12 @@ Format = Annotated[
 ]
 
 
+def check_output(format: str | None, output: str | None) -> None:
+    """Refuse a name that promises a form which `report` does not write."""
+    if format is None:
+        out.check_ending(output, ("json",), "Name a .json or .txt file.")
+
+
 def report(result: "Plan | Rehearsal", format: str | None, output: str | None) -> None:
     """Print the warnings, and then the result."""
     out.warn(result.warnings)

@@ -30,6 +30,7 @@ def counts(
     from perp_ope.data.write import write_table
 
     out.check_outputs([output], logs)
+    out.check_table(output)
     table = perp_ope.counts(
         logs,
         episode=episode,

@@ -8,7 +8,6 @@ from typer import Option
 import perp_ope
 from perp_ope.cli import options
 from perp_ope.cli import output as out
-from perp_ope.errors import InputError
 
 Estimator = Literal["difference", "paper", "model", "pdis", "wpdis", "dr"]
 
@@ -82,8 +81,10 @@ def evaluate(
     from perp_ope.report.terminal import render_table
 
     out.check_outputs([output, report], [*logs, *(reference_logs or ()), policies])
-    if report == "-":
-        raise InputError("--report is '-', where the result goes. Give the report a file's name.")
+    out.check_report(report)
+    if format is None:
+        cure = "Name a .csv, .json or .txt file, or write a page with --report FILE.html."
+        out.check_ending(output, ("csv", "json"), cure)
     result = perp_ope.evaluate(
         logs,
         policies,

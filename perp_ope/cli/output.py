@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 _BAD_INPUT = 2
 _WIDEST = 120
+_FORMS = "csv tsv json jsonl parquet xlsx xls html htm pdf png docx zip gz bz2 xz zst feather"
+"""The endings by which other programs would take a file for one form or another."""
 
 
 def guarded(command: Callable[P, None]) -> Callable[P, None]:
@@ -112,6 +114,26 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -
             raise InputError(f"{path}: there is no folder {path.parent}. Create it first.")
         if path.is_file() and any(os.path.samestat(path.stat(), s) for s in _files(inputs)):
             raise InputError(f"{path} is one of the inputs, and would be lost. Write elsewhere.")
+
+
+def check_ending(output: str | None, written: Sequence[str], cure: str) -> None:
+    """Refuse a name that promises a form other than those `written`."""
+    ending = Path(output or "").suffix.lower().lstrip(".")
+    if ending in _FORMS.split() and ending not in written:
+        raise InputError(f"{output} would not be the .{ending} file that its name says. {cure}")
+
+
+def check_table(output: str | None) -> None:
+    """Refuse a name for a log or for counts that promises a form they are not written in."""
+    written = "csv", "tsv", "jsonl", "gz", "parquet"
+    check_ending(output, written, "Name a .csv, .tsv, .jsonl, .csv.gz or .parquet file.")
+
+
+def check_report(report: str | None) -> None:
+    """Refuse a name that the report cannot have."""
+    if report == "-":
+        raise InputError("--report is '-', where the result goes. Give the report a file's name.")
+    check_ending(report, ("html", "htm"), "Name a .html file, which a browser can print as PDF.")
 
 
 def _files(inputs: Sequence[str | None]) -> Iterator[os.stat_result]:

@@ -50,6 +50,8 @@ def plan(
     from perp_ope.data.write import write_table
 
     out.check_outputs([output, logging_policy], [*(logs or ()), model, policies, forbidden])
+    out.check_table(logging_policy)
+    adaptive.check_output(format, output)
     result = perp_ope.plan(
         logs or None,
         policies,

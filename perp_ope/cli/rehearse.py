@@ -40,6 +40,7 @@ def rehearse(
 ) -> None:
     """Run adaptive experiments against a simulated platform."""
     out.check_outputs([output], [model, policies, forbidden])
+    adaptive.check_output(format, output)
     result = perp_ope.rehearse(
         model,
         policies,

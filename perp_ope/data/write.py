@@ -57,8 +57,6 @@ def write_table(
     """Write CSV, or the TSV, JSON Lines, gzip or Parquet that the name asks for. `-` is stdout."""
     parts = iter([frames] if isinstance(frames, pd.DataFrame) else frames)
     name = Path(path).name.lower()
-    if name.endswith((".xlsx", ".xls")):
-        raise InputError(f"{path}: workbooks are not written. Name a .csv or .parquet file.")
     if str(path) == "-":
         _write_text(parts, sys.stdout, name)
         return

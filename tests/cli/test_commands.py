@@ -111,6 +111,12 @@ def test_counts_say_what_was_left_out():
         ([*EVALUATE, "--limit", "colour=3"], "NAME=N"),
         ([*EVALUATE, "--output", "missing/out.json"], "no folder missing"),
         ([*EVALUATE, "--output", "."], "is a folder"),
+        ([*EVALUATE, "--output", "result.xlsx"], "Name a .csv"),
+        ([*EVALUATE, "--output", "result.html"], "--report"),
+        ([*EVALUATE, "--report", "result.pdf"], "Name a .html"),
+        (["counts", "explore.csv", "--output", "counts.json"], "Name a .csv"),
+        ([*SIMULATE, "--policies", "policies.csv", "--output", "-"], "with --policy"),
+        ([*SIMULATE, "--output", "log.csv.zip"], "Name a .csv"),
         ([*EVALUATE, "--output", "a", "--report", "./a"], "two outputs"),
         ([*EVALUATE, "--output", "./explore.csv"], "one of the inputs"),
         ([*EVALUATE, "--report", "policies.csv"], "one of the inputs"),
@@ -131,6 +137,23 @@ def test_bad_input_gives_one_message_and_changes_no_file(arguments, said):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("more", "cure"),
+    [
+        (["--reference-logs", "production.csv", "model.json"], "a glob in quotes"),
+        (["--reference-logs=production.csv", "model.json"], "a glob in quotes"),
+        (["--state", "rooms", "demand"], "--state ... --state demand"),
+    ],
+)
+def test_a_flags_second_value_is_not_taken_for_a_log(more, cure):
+    assert cure in run(*EVALUATE, *more, code=2).stderr
+
+
+def test_the_log_may_follow_any_flag():
+    flags = [*EVALUATE[2:], "--reward-range", "-1", "1", "--reference-logs", "production.csv"]
+    assert "2,000 logged and 4,000 reference" in run("evaluate", *flags, "explore.csv").stdout
+
+
 def test_standard_output_by_name_is_appended_to():
     Path("all.csv").write_text("kept\n")
     with Path("all.csv").open("a") as file:

@@ -1,0 +1,50 @@
+"""Command lines that parse, but not as their writer meant."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from typer.core import TyperCommand
+
+_TABLES = ("--reference-logs", "--policies")
+_COLUMNS = ("--state", "--bin")
+
+
+class OneValueAFlag(TyperCommand):
+    """A command that refuses a flag's second value, which would pass for one more log."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Check the words before they lose their order."""
+        sizes = {
+            flag: 0 if getattr(option, "is_flag", False) else option.nargs
+            for option in self.params
+            for flag in (*option.opts, *option.secondary_opts)
+        }
+        logs = list(_logs(args, sizes))
+        # Any flag may stand before the logs, so long as they do not also stand elsewhere.
+        for flag, word in logs if len(dict(logs)) > 1 else ():
+            if flag in _TABLES:
+                ctx.fail(
+                    f"{flag} takes one value, so {word!r} would be read as a LOG. For several "
+                    f"files, give a folder or a glob in quotes, as in {flag} 'files/*.csv'."
+                )
+            if flag in _COLUMNS and not _could_be_file(word):
+                ctx.fail(f"{flag} takes one value. Repeat it, as in {flag} ... {flag} {word}")
+        return super().parse_args(ctx, args)
+
+
+def _logs(words: Sequence[str], sizes: Mapping[str, int]) -> Iterator[tuple[str, str]]:
+    """Each word that belongs to no flag, with the last flag before it."""
+    flag, awaited = "", 0
+    for word in words:
+        if awaited:
+            awaited -= 1
+        elif word.startswith("-") and word != "-":
+            flag, joined, _ = word.partition("=")
+            awaited = max(sizes.get(flag, 0) - bool(joined), 0)
+        else:
+            yield flag, word
+
+
+def _could_be_file(word: str) -> bool:
+    return word == "-" or any(mark in word for mark in "/*?") or os.path.lexists(word)
