@@ -1,6 +1,7 @@
 """Logs and counts as frames, and frames as files that read back exactly."""
 
 import gzip
+import io
 import json
 import os
 import secrets
@@ -58,6 +59,8 @@ def write_table(
     parts = iter([frames] if isinstance(frames, pd.DataFrame) else frames)
     name = Path(path).name.lower()
     if str(path) == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # Whatever the locale, labels stay exact.
         _write_text(parts, sys.stdout, name)
         return
     with atomic(Path(path)) as temporary:

@@ -205,3 +205,11 @@ def test_the_demo_evaluates_the_example_and_runs_an_experiment():
     assert table in shown.stdout
     assert "A/B/n" in shown.stdout
     assert shown.stderr == ""
+
+
+def test_piped_counts_are_utf8_in_any_locale():
+    Path("log.csv").write_text("action,reward\nскидка,1\n", encoding="utf-8")
+    command = ["perp-ope", "counts", "log.csv", "--output", "-"]
+    ascii_only = ENVIRONMENT | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, env=ascii_only, capture_output=True, check=True)
+    assert "1,all,скидка,,1" in done.stdout.decode()
