@@ -1,9 +1,7 @@
 """Refusing a compressed file that would swell beyond the limits, before any reader opens it."""
 
-import gzip
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -13,12 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from perp_ope.data.tables.packed import DAMAGE, ZIP, is_packed, is_zip_of_one, unpacked
 from perp_ope.errors import InputError, LimitError
 from perp_service.errors import TooLargeError
 from perp_service.settings import Settings
 
 _BLOCK = 2**20
-_DAMAGE = (OSError, EOFError, ValueError, RuntimeError)
+_DAMAGE = (*DAMAGE, ValueError, RuntimeError, pa.ArrowException)
+_BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+"""With any other method, `zipfile` expands all that it reads at once."""
 _ORDINARY_TEXT = 256
 """A value of up to this many bytes may be repeated on every row."""
 _ALWAYS_ALLOWED = 32 * 2**20
@@ -66,32 +67,43 @@ def inspect(file: IO[bytes], name: str, settings: Settings) -> None:
     if size == 0:
         raise InputError(f"{name} is empty. Send a table with a header and rows.")
     try:
-        if start.startswith(b"\x1f\x8b"):
-            _gzip(file, allowance)
-        elif start.startswith(b"PK\x03\x04"):
-            _workbook(file, size, allowance)
+        if start.startswith(ZIP):
+            _zip(file, size, allowance)
+        elif is_packed(start):
+            _text(unpacked(file, start), file, allowance)
         elif start.startswith(b"PAR1"):
             _parquet(file, size, allowance)
-        elif start.startswith((b"\x28\xb5\x2f\xfd", b"\xd0\xcf\x11\xe0")):
+        elif start.startswith(b"\xd0\xcf\x11\xe0"):
             raise _unchecked(name)
     except InputError:
         raise
-    except (*_DAMAGE, zlib.error, zipfile.BadZipFile, pa.ArrowException) as error:
+    except _DAMAGE as error:
         raise InputError(f"{name} is damaged or incomplete. Save it again.") from error
 
 
 def _unchecked(name: str) -> InputError:
     return InputError(
-        f"{name} is in a form that the service does not take, such as zstd, xls, xlsb or ods. "
-        "Send CSV, JSON Lines, gzip, Parquet or xlsx."
+        f"{name} is in a form that the service does not take, such as xls, xlsb, ods or a zip "
+        "that is not deflated. Send CSV, JSON Lines, gzip, Parquet or xlsx."
     )
 
 
-def _gzip(file: IO[bytes], allowance: _Allowance) -> None:
+def _zip(file: IO[bytes], size: int, allowance: _Allowance) -> None:
+    with zipfile.ZipFile(file) as archive:
+        if any(member.compress_type not in _BOUNDED for member in archive.infolist()):
+            raise _unchecked(allowance.name)
+        if is_zip_of_one(file):
+            _text(unpacked(file, ZIP), file, allowance)
+        else:
+            _workbook(archive, size, allowance)
+
+
+def _text(stream: IO[bytes], file: IO[bytes], allowance: _Allowance) -> None:
+    """Unpack `file` as the reader will, so that every form that it knows is measured."""
     expanded = 0
-    with gzip.GzipFile(fileobj=file, mode="rb") as stream:
+    with stream:
         while block := stream.read(_BLOCK):
-            if expanded == 0 and block.startswith((b"\x1f\x8b", b"PK\x03\x04", b"PAR1")):
+            if expanded == 0 and (is_packed(block) or block.startswith(b"PAR1")):
                 raise InputError(f"{allowance.name} is compressed twice. Send the inner file.")
             expanded += len(block)
             allowance.check(expanded, file.tell())
@@ -130,30 +142,29 @@ def _long_texts(file: IO[bytes], footer: Any) -> Iterator[int]:
             yield int(extra.clip(0)[texts.indices.drop_null().to_numpy()].sum())
 
 
-def _workbook(file: IO[bytes], size: int, allowance: _Allowance) -> None:
+def _workbook(archive: zipfile.ZipFile, size: int, allowance: _Allowance) -> None:
     """A workbook is opened whole. It can swell by deflation, by a far cell or by a shared text."""
     expanded, copied, shared = 0, 0, [0]
-    with zipfile.ZipFile(file) as archive:
-        members = archive.infolist()
-        if any(m.filename.lower().endswith(("workbook.bin", "content.xml")) for m in members):
-            raise _unchecked(allowance.name)
-        allowance.check(sum(member.file_size for member in members), size)
-        for member in sorted(members, key=lambda member: not _holds_shared_texts(member)):
-            rows = columns = 0
-            for block in _blocks(archive, member):
-                expanded += len(block)
-                allowance.check(expanded, size)
-                if _holds_shared_texts(member):
-                    first, *others = map(len, _SHARED_END.split(block))
-                    shared[-1] += first
-                    shared += others
-                elif places := _PLACE.findall(block):
-                    letters, digits = zip(*places, strict=True)
-                    columns = max(columns, *map(_column_number, set(letters)))
-                    rows = max(rows, *map(int, set(digits)))
-                    uses = map(int, _SHARED_USE.findall(block))
-                    copied += sum(shared[use] for use in uses if use < len(shared))
-                allowance.check_workbook(max(expanded, copied + rows * columns * _CELL_BYTES))
+    members = archive.infolist()
+    if any(m.filename.lower().endswith(("workbook.bin", "content.xml")) for m in members):
+        raise _unchecked(allowance.name)
+    allowance.check(sum(member.file_size for member in members), size)
+    for member in sorted(members, key=lambda member: not _holds_shared_texts(member)):
+        rows = columns = 0
+        for block in _blocks(archive, member):
+            expanded += len(block)
+            allowance.check(expanded, size)
+            if _holds_shared_texts(member):
+                first, *others = map(len, _SHARED_END.split(block))
+                shared[-1] += first
+                shared += others
+            elif places := _PLACE.findall(block):
+                letters, digits = zip(*places, strict=True)
+                columns = max(columns, *map(_column_number, set(letters)))
+                rows = max(rows, *map(int, set(digits)))
+                uses = map(int, _SHARED_USE.findall(block))
+                copied += sum(shared[use] for use in uses if use < len(shared))
+            allowance.check_workbook(max(expanded, copied + rows * columns * _CELL_BYTES))
 
 
 def _holds_shared_texts(member: zipfile.ZipInfo) -> bool:

@@ -124,7 +124,7 @@ class EvaluationRequest(Creation):
     encoding: Name | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     sheet: str | None = None
     report: StrictBool = Field(False, description="Also make the HTML report.")
 

@@ -1,9 +1,11 @@
 """Tokens, foreign sites and limits."""
 
+import bz2
 import gzip
 import http.client
 import io
 import json
+import lzma
 import zipfile
 import zlib
 from contextlib import closing
@@ -150,18 +152,30 @@ def workbook(change):
     return file.getvalue()
 
 
-def zipped(members):
+def zipped(members, method=zipfile.ZIP_DEFLATED):
     file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(file, "w", method) as archive:
         for name, content in members.items():
             archive.writestr(name, content)
     return file.getvalue()
 
 
+def sheet_of(cells):
+    return zipped({"xl/workbook.xml": "<workbook/>", "xl/worksheets/sheet1.xml": cells})
+
+
+PACKERS = {
+    "bzip2": bz2.compress,
+    "xz": lambda text: lzma.compress(text, preset=0),
+    "zstd": lambda text: pa.compress(text, "zstd", asbytes=True),
+    "zip": lambda text: zipped({"log.csv": text}),
+}
+
+
 def understated():
     """A zip whose directory gives a member's size as one byte."""
     size = 40 * 2**20
-    content = zipped({"xl/worksheets/sheet1.xml": b"0" * size})
+    content = sheet_of(b"0" * size)
     return content.replace(size.to_bytes(4, "little"), (1).to_bytes(4, "little"))
 
 
@@ -192,7 +206,8 @@ def one_long_text_on_every_row():
     [
         lambda: swollen(40),
         lambda: swollen(1) * 4000,
-        lambda: zipped({"xl/worksheets/sheet1.xml": b"0" * 40 * 2**20}),
+        lambda: sheet_of(b"0" * 40 * 2**20),
+        *(lambda pack=pack: pack(b"0" * 40 * 2**20) for pack in PACKERS.values()),
         understated,
         lambda: workbook(lambda sheet: sheet.cell(1_048_576, 16_384, 1)),
         one_long_text_in_every_cell,
@@ -206,6 +221,23 @@ def test_files_that_swell_are_refused_as_uploads_and_as_answers(http, make):
     assert "PERP_OPE_MAX_" in refused(http.post("/v1/datasets", files={"file": content}), 413)
     assert "PERP_OPE_MAX_" in refused(run.put(run.lease(), content=content), 413)
     assert http.get("/v1/datasets").json() == before
+
+
+@pytest.mark.parametrize("form", PACKERS)
+def test_an_ordinary_log_may_come_in_any_packing(http, form):
+    text = as_csv(play(None, 50))
+    values = []
+    for content in (text, PACKERS[form](text)):
+        given = {"logs": upload(http, content, "log"), "policies": POLICIES}
+        values.append(http.post("/v1/evaluations", json=given).json()["result"]["policies"])
+    assert values[0] == values[1]
+    with pytest.raises(InputError, match="damaged"):
+        archives.inspect(io.BytesIO(content[:-9]), "a", Settings())
+
+
+def test_a_zip_that_cannot_be_expanded_piece_by_piece_is_refused():
+    with pytest.raises(InputError, match="not deflated"):
+        archives.inspect(io.BytesIO(zipped({"a": "b"}, zipfile.ZIP_BZIP2)), "a", Settings())
 
 
 def test_the_allowance_is_adjustable():
