@@ -51,8 +51,15 @@ class Kept(Generic[T]):
             scratch.free -= size
         else:
             self._path = scratch.new_path()
-            with self._path.open("wb") as file:
-                Packer(file, protocol=5).dump(value)
+            try:
+                with self._path.open("wb") as file:
+                    Packer(file, protocol=5).dump(value)
+            except OSError as error:
+                raise OSError(
+                    error.errno,
+                    f"Rows could not be kept in {self._path.parent}: {error.strerror}. Raise "
+                    "--memory-limit, or point TMPDIR at a disk with more room.",
+                ) from None
 
     def get(self) -> T:
         """The value."""

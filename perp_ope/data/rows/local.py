@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -14,9 +13,9 @@ from perp_ope.data.rows.census import Coding
 from perp_ope.data.rows.layout import Layout
 from perp_ope.data.rows.pairing import Extent, Setting, ended_at, pair
 from perp_ope.data.rows.pieces import Piece, Plan, Seen, decode_rows
+from perp_ope.data.rows.sorting import sort_large
 from perp_ope.data.scratch import THREADS, Kept, Scratch, in_threads
 from perp_ope.data.tables.table import Block, Table
-from perp_ope.errors import InputError
 from perp_ope.mdp.arrays import Ints
 from perp_ope.mdp.episodes import Episodes
 
@@ -107,34 +106,9 @@ class LocalEngine:
     def _sorted(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         if self._rows <= SMALL_ROWS:
             yield grouping.sort_small(pa.concat_batches(list(batches)))
-            return
-        import duckdb
-
-        first, missing = next(batches), self._rows
-        key = [f'"{name}"' for name in grouping.sort_key(first.column_names)]
-        query = f"FROM log ORDER BY {', '.join(key)}".replace('"unit"', grouping.UNIT_SQL)
-        settings: dict[str, str | bool | int | float | list[str]] = {
-            "memory_limit": f"{max(self._plan.options.memory_limit // 3, 100_000_000)}B",
-            "temp_directory": str(self._scratch.new_path()),
-            "threads": max(min(THREADS, self._plan.options.memory_limit // 500_000_000), 1),
-            "autoinstall_known_extensions": False,
-            "autoload_known_extensions": False,
-        }
-        try:
-            with duckdb.connect(config=settings) as database:
-                database.execute("SET enable_progress_bar = false")
-                stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], batches))
-                for batch in database.register("log", stream).sql(query).to_arrow_reader(100_000):
-                    missing -= len(batch)
-                    yield batch
-        except (duckdb.OutOfMemoryException, duckdb.IOException) as error:
-            raise InputError(
-                f"The rows could not be sorted: {str(error).splitlines()[0]} Raise "
-                "--memory-limit, or point TMPDIR at a disk with more room."
-            ) from None
-        if missing:
-            # The stream can be read only once, and a query plan that reads it twice finds no rows.
-            raise RuntimeError(f"DuckDB {duckdb.__version__} lost {missing:,} rows in a sort.")
+        else:
+            limit = self._plan.options.memory_limit
+            yield from sort_large(batches, self._rows, limit, self._scratch.new_path())
 
 
 @dataclass(frozen=True)
