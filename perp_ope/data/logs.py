@@ -10,7 +10,7 @@ import pyarrow as pa
 from perp_ope.data.labels import Space
 from perp_ope.data.options import ReadOptions
 from perp_ope.data.progress import Progress
-from perp_ope.data.rows import extents, repeats, spark, summed
+from perp_ope.data.rows import extents, repeats, spark, spark_tables, summed
 from perp_ope.data.rows.census import Census, Coding
 from perp_ope.data.rows.layout import Layout, lay_out
 from perp_ope.data.rows.local import LocalEngine
@@ -110,17 +110,20 @@ def _open(
     """The parts that have a header, their tables, and which are the reference log's."""
     repeats.check_given_once([part for log in given for part in log])
     reading = Reading(options.spelling, options.limits, options.columns.action or "action")
-    named, tables, reference = [], [], []
+    named, tables, reference, remote = [], [], [], []
     for own, log in enumerate(given):
         for name, part in log:
             if isinstance(part, str) and options.engine == "spark":
-                part = spark.load(part)
-            if table := (spark.SparkTable if is_spark(part) else open_table)(name, part, reading):
+                part, files = spark_tables.load(part)
+                remote += [(name, file) for file in files]
+            opener = spark_tables.SparkTable if is_spark(part) else open_table
+            if table := opener(name, part, reading):
                 named.append((name, part))
                 tables.append(table)
                 reference.append(bool(own))
         if own not in reference:
             raise no_rows([name for name, _ in log])
+    repeats.check_given_once(remote)
     return named, tables, reference
 
 

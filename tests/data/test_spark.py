@@ -1,8 +1,11 @@
 """A cluster of two executors gives the local engine's estimates, intervals and errors."""
 
 import os
+import random
 import shutil
+import subprocess
 import sys
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,32 +14,37 @@ import pandas as pd
 import pytest
 
 import perp_ope
-from tests.data.samples import HEADER, random_rows, refusal
+from perp_ope.data.logs import read_logs
+from tests.data.samples import HEADER, counted, random_rows, refusal
 from tests.programs import missing
 
 pytestmark = pytest.mark.slow
+QUICK = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 POLICIES = [{"policy": f"always {action}", "action": action} for action in ("0", "5")]
 
 
 @pytest.fixture(scope="module")
-def spark():
+def installed():
     if find_spec("pyspark") is None:
         missing("the spark extra is not installed")
-    import pyspark.sql
-
     if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
         missing("Spark needs Java")
+
+
+@pytest.fixture(scope="module")
+def spark(installed):
+    import pyspark.sql
+
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYSPARK_PYTHON", sys.executable)
         patch.setenv("SPARK_HOME", pyspark.__path__[0])
         patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
-        quick = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
         session = (
             pyspark.sql.SparkSession.builder.master("local-cluster[2,1,1024]")
             .config("spark.ui.enabled", "false")
             .config("spark.sql.shuffle.partitions", "2")
-            .config("spark.driver.extraJavaOptions", quick)
-            .config("spark.executor.extraJavaOptions", quick)
+            .config("spark.driver.extraJavaOptions", QUICK)
+            .config("spark.executor.extraJavaOptions", QUICK)
             .getOrCreate()
         )
         yield session
@@ -55,29 +63,122 @@ def assert_same(found, wanted):
     assert np.isfinite(found.to_frame()["difference_stderr"]).all()
 
 
+@contextmanager
+def configured(spark, settings):
+    for key, value in settings.items():
+        spark.conf.set(f"spark.sql.{key}", value)
+    yield
+    for key in settings:
+        spark.conf.unset(f"spark.sql.{key}")
+
+
+def write_parquet(name, **columns):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame({"action": ["a"], "reward": [1.0], **columns}).to_parquet(name)
+
+
+def address(name):
+    return f"file://{Path.cwd()}/{name}"
+
+
 def test_cluster_agrees_with_one_machine(spark, file):
     """One test, so that parallel test runs start one cluster."""
+    check_results(spark, file)
+    check_refusals(spark, file)
+    check_addresses(spark, file)
+    check_lost_cache(spark)
+
+
+def check_results(spark, file):
     log, reference = shuffled_log(0), shuffled_log(1)
     frame = spark.createDataFrame(log).repartition(3)
     options = {"reference_logs": reference, "cluster": "user", "cross_checks": False}
     assert_same(*(perp_ope.evaluate(rows, POLICIES, **options) for rows in (frame, log)))
 
+    unusual = {
+        "execution.arrow.useLargeVarTypes": "true",
+        "execution.arrow.maxRecordsPerBatch": "7",
+        "ansi.enforceReservedKeywords": "true",
+        "caseSensitive": "true",
+    }
+    renamed = frame.withColumnRenamed("user", "a.b`c")
+    with configured(spark, unusual):
+        found = perp_ope.evaluate(renamed, POLICIES, cluster="a.b`c", cross_checks=False)
+    assert_same(found, perp_ope.evaluate(log, POLICIES, cluster="user", cross_checks=False))
+
     files = [file(log[half::2].to_csv(index=False), name=f"{half}.csv") for half in (0, 1)]
     assert_same(*(perp_ope.evaluate(files, POLICIES, engine=e) for e in ("spark", "duckdb")))
 
     log.to_parquet("log.parquet")
-    counts = perp_ope.counts(Path("log.parquet").absolute().as_uri(), engine="spark")
+    counts = perp_ope.counts(address("log.parquet"), engine="spark")
     pd.testing.assert_frame_equal(counts, perp_ope.counts(log))
+    pd.testing.assert_frame_equal(perp_ope.counts(spark.createDataFrame(counts)), counts)
 
+
+def check_refusals(spark, file):
     for line in ("1,3,s,a,1", "1,2,s,a,oops"):
         bad = file(HEADER, "1,1,s,a,1", line)
         assert refusal(bad, engine="spark") == refusal(bad)
     blank = spark.createDataFrame([("a", None)], "action string, reward double").coalesce(1)
-    assert "logs, partition 0, row 1, column 'reward': it is blank" in refusal(blank)
-    assert "--step" in refusal(frame.drop("step"))
+    sound = spark.range(0, 4, 1, 2).selectExpr("id AS action", "1 AS reward")
+    message = refusal(sound, blank)
+    assert "reference_logs, partition 0, row 1, column 'reward': it is blank" in message
+    assert "--step" in refusal(sound.selectExpr("*", "action AS episode"))
+    message = refusal(sound.selectExpr("action", "CAST('x' || reward AS double) AS reward"))
+    assert message.startswith("Spark could not read logs: [CAST_INVALID_INPUT]")
+    assert "\n" not in message
 
     # Each partition alone would read its own cell in another way.
     cells = spark.sparkContext.parallelize([("a", "0,5"), ("a", "1.234")], 2)
     german = spark.createDataFrame(cells, "action string, reward string")
     assert "--decimal ," in refusal(german)
     assert perp_ope.counts(german, decimal=",")["reward_sum"].sum() == 1234.5
+
+
+def check_addresses(spark, file):
+    for state in ("007", "7", "1e3", "a+b %2F%25 é%z"):
+        write_parquet(f"hive/state={state}/part.parquet")
+    write_parquet("hive/state=7/late/part.parquet", reward=[2.0])
+    for name in ("hive", "hive/*/*.parquet"):
+        assert counted(address(name), engine="spark") == counted(name)
+    twice = [address("hive"), address("hive/state=007")]
+    assert "given twice" in refusal(twice, engine="spark")
+
+    write_parquet("grown/1.parquet")
+    write_parquet("grown/2.parquet", state=["s"])
+    assert "column 'state': it is blank" in refusal(address("grown"), engine="spark")
+
+    write_parquet("damaged/1.parquet")
+    file(b"PAR1 and no more", name="damaged/2.parquet")
+    with configured(spark, {"files.ignoreCorruptFiles": "true"}):
+        assert "2.parquet" in refusal(address("damaged"), engine="spark")
+
+
+def check_lost_cache(spark):
+    from pyspark.sql.functions import udf
+
+    def rows(batches):
+        return sum(map(len, batches))
+
+    draw = udf(lambda: random.random(), "double").asNondeterministic()
+    frame = spark.range(0, 9, 1, 1).select("id", draw()).toDF("action", "reward")
+    with read_logs(frame) as found:
+        assert found.sample.source.map(rows) == [9]
+        spark.catalog.clearCache()
+        with pytest.raises(perp_ope.InputError, match="changed while it was read"):
+            found.sample.source.map(rows)
+
+
+def test_local_workers_use_the_commands_own_python(installed, file):
+    environment = {
+        **{name: value for name, value in os.environ.items() if name != "PYSPARK_PYTHON"},
+        "PATH": f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}",
+        "SPARK_LOCAL_IP": "127.0.0.1",
+        "PYSPARK_SUBMIT_ARGS": "--master local[1] --conf spark.ui.enabled=false "
+        f"--driver-java-options '{QUICK}' pyspark-shell",
+    }
+    Path(file("#!/bin/sh", "exit 1", name="python3")).chmod(0o755)
+    log = file(HEADER, "1,1,s,a,1")
+    command = [sys.executable, "-m", "perp_ope", "counts", log, "--engine", "spark"]
+    subprocess.run([*command, "--output", "counts.csv"], env=environment, check=True)
+    assert counted("counts.csv") == counted(log)

@@ -1,7 +1,8 @@
 """Reading on a Spark cluster, with the very functions that read on one machine.
 
 Decoded pieces and batches of episodes stay on the executors, pickled in cached frames. Only
-labels, extents and sums come back.
+labels, extents and sums come back. Spark makes a lost part of a cache anew, from a source that may
+give other rows by then, so every pass also returns a checksum of the rows that it saw.
 """
 
 import pickle
@@ -19,15 +20,19 @@ from perp_ope.data.rows.census import Coding
 from perp_ope.data.rows.layout import Layout
 from perp_ope.data.rows.pairing import Extent, Setting, ended_at, pair
 from perp_ope.data.rows.pieces import Plan, Seen, decode_rows
+from perp_ope.data.rows.spark_tables import SparkTable, as_frame, refusing, session
 from perp_ope.data.tables.frames import Frame
-from perp_ope.data.tables.table import PARTITION_SHIFT, Block, Origin, Reading, Table
+from perp_ope.data.tables.table import Table
 from perp_ope.errors import InputError
+from perp_ope.mdp.arrays import Ints
 from perp_ope.mdp.episodes import Episodes
 
 T = TypeVar("T")
 Batches = Iterator[pa.RecordBatch]
+Result = tuple[object, object, int]
+"""What stays on the executor, what goes back, and the checksum of the rows behind them."""
 
-_STORED = "bulk binary, summary binary"
+_STORED = "bulk binary, summary binary, checksum bigint"
 _TYPES = {
     **dict.fromkeys(("action", "state", "table"), "int"),
     **dict.fromkeys(("line", "order", "rival"), "bigint"),
@@ -38,47 +43,6 @@ _TYPES = {
 _PARTITION_ROWS = 2_000_000
 
 
-def session() -> Any:
-    """The active Spark session, or a new one as Spark is configured."""
-    try:
-        from pyspark.sql import SparkSession
-    except ImportError:
-        raise InputError("Spark is not installed. Run: pip install 'perp-ope[spark]'") from None
-    try:
-        return SparkSession.builder.getOrCreate()
-    except RuntimeError as error:
-        raise InputError(f"Spark did not start: {error} Check Java and JAVA_HOME.") from None
-
-
-def load(address: str) -> Any:
-    """Parquet at an address that only the cluster can read."""
-    reader = session().read
-    try:
-        return reader.parquet(address)
-    except Exception as error:  # Spark's own errors, and those of the JVM behind it.
-        raise InputError(
-            f"{address} cannot be read as Parquet: {str(error).splitlines()[0]} Check the "
-            "address, or load another format with Spark and pass the DataFrame."
-        ) from None
-
-
-class SparkTable(Table):
-    """A Spark DataFrame. Its blocks are fetched to the driver only if it holds counts."""
-
-    def __init__(self, name: str, frame: Any, reading: Reading) -> None:
-        super().__init__(Origin(name, "partition"), frame.columns, reading)
-        self.frame = frame
-
-    def select(self, wanted: Sequence[int]) -> Any:
-        """Those columns, named by their numbers."""
-        return self.frame.toDF(*map(str, range(len(self.columns)))).select(*map(str, wanted))
-
-    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
-        """All the rows, on the driver."""
-        rows = self.select(wanted).toArrow()
-        return _frame(Origin(self.origin.name), self.columns, self.reading, rows, 0).blocks(wanted)
-
-
 class SparkEngine:
     """Checks, pairs and sums rows where they are."""
 
@@ -86,7 +50,7 @@ class SparkEngine:
         frames = [table.frame for table in tables if isinstance(table, SparkTable)]
         self._plan, self._spark = plan, frames[0].sparkSession if frames else session()
         self._cached: list[Any] = []
-        self._rows = 0
+        self._rows = self._checksum = 0
 
     def close(self) -> None:
         """Free the cluster's memory."""
@@ -98,7 +62,13 @@ class SparkEngine:
         frames = [self._scan_frame(*job) for job in tables if isinstance(job[0], SparkTable)]
         if others := [job for job in tables if not isinstance(job[0], SparkTable)]:
             frames.append(self._scan_files(others))
-        for seen in self._keep(reduce(lambda one, other: one.union(other), frames)):
+        with refusing(
+            f"Spark could not read {', '.join(table.origin.name for table, _ in tables[:3])}",
+            "Check the data, and that every executor has perp-ope installed.",
+        ):
+            stored = _collect(self._keep(reduce(lambda one, other: one.union(other), frames)))
+        self._checksum = sum(row.checksum for row in stored)
+        for seen in _summaries(stored, self._checksum):
             self._rows += seen.rows
             yield seen
 
@@ -117,13 +87,14 @@ class SparkEngine:
                 rows = rows.withColumn("unit", expr(grouping.UNIT_SQL))
             parts = max(self._rows // _PARTITION_ROWS, 4)
             rows = rows.repartition(parts, key[0]).sortWithinPartitions(*key).drop("unit")
-        extents = self._keep(rows.mapInArrow(partial(_pair, setting, size), _STORED))
+        paired = self._keep(rows.mapInArrow(partial(_pair, setting, size), _STORED))
+        extents = _summaries(_collect(paired), self._checksum)
         pieces.unpersist()
         return extents
 
     def source(self, horizon: int) -> "SparkSource":
         """The episodes, on the executors."""
-        return SparkSource(self._cached[-1], horizon)
+        return SparkSource(self._cached[-1], horizon, self._checksum)
 
     def _scan_frame(self, table: Any, layout: Layout) -> Any:
         if "episode" in layout.roles and "step" not in layout.roles:
@@ -131,7 +102,7 @@ class SparkEngine:
                 f"{table.origin.name}: a Spark DataFrame keeps its rows in no order. Name a "
                 "column of step numbers or times with --step."
             )
-        frame = partial(_frame, table.origin, table.columns, table.reading)
+        frame = partial(as_frame, table.origin, table.columns, table.reading)
         work = partial(_decode_partition, frame, layout, self._plan)
         return table.select(layout.wanted).mapInArrow(work, _STORED)
 
@@ -140,13 +111,14 @@ class SparkEngine:
         from pyspark import cloudpickle
 
         dump: Callable[[object], bytes] = cloudpickle.dumps
-        jobs = [(dump(job),) for job in tables]
-        frame = self._spark.createDataFrame(jobs, "bulk binary").repartition(len(jobs))
-        return frame.mapInArrow(partial(_decode_files, self._plan), _STORED)
+        jobs = [(index, dump(job)) for index, job in enumerate(tables)]
+        frame = self._spark.createDataFrame(jobs, "place int, bulk binary")
+        spread = frame.repartitionByRange(len(jobs), "place")  # Round robin leaves some idle.
+        return spread.mapInArrow(partial(_decode_files, self._plan), _STORED)
 
-    def _keep(self, frame: Any) -> list[Any]:
+    def _keep(self, frame: Any) -> Any:
         self._cached.append(frame.persist())
-        return _collect(frame)
+        return frame
 
 
 @dataclass(frozen=True)
@@ -155,49 +127,61 @@ class SparkSource:
 
     frame: Any
     horizon: int
+    checksum: int
 
     def map(self, summarise: Callable[[Iterator[Episodes]], T]) -> Sequence[T]:
         """Call `summarise` on each partition that has episodes."""
         work = partial(_summarise, summarise, self.horizon)
-        return _collect(self.frame.select("bulk").mapInArrow(work, _STORED))
+        summed = self.frame.select("bulk", "checksum").mapInArrow(work, _STORED)
+        return _summaries(_collect(summed), self.checksum)
 
 
 def _collect(frame: Any) -> list[Any]:
-    summaries = [pickle.loads(row.summary) for row in frame.select("summary").collect()]
+    return list(frame.select("summary", "checksum").collect())
+
+
+def _summaries(stored: Sequence[Any], checksum: int) -> list[Any]:
+    summaries = [pickle.loads(row.summary) for row in stored]
     for summary in summaries:
         if isinstance(summary, InputError):
             raise summary
+    if sum(row.checksum for row in stored) != checksum:
+        raise InputError(
+            "The log changed while it was read: Spark lost cached rows, and their source then "
+            "gave others. Save a sampled, random or growing DataFrame as a table, and pass that."
+        )
     return summaries
 
 
-def _stored(results: Iterable[tuple[object, object]]) -> Batches:
-    """Pairs of what stays and what goes back. An error goes back as a value, to keep its words."""
+def _checksum(rows: pa.RecordBatch) -> int:
+    """The rows' number plus the bits of their rewards, which adds up in any order."""
+    rewards = grouping.column(rows, "reward") + 0.0  # Spark may drop the sign of a zero.
+    return len(rows) + int(rewards.view(np.uint32).sum(dtype=np.uint64))
 
-    def row(*pair: object) -> pa.RecordBatch:
-        cells = [pa.array([pickle.dumps(value, protocol=5)], pa.binary()) for value in pair]
-        return pa.record_batch(cells, names=["bulk", "summary"])
+
+def _stored(results: Iterable[Result]) -> Batches:
+    """Results as rows. An error goes back as a value, to keep its words."""
+
+    def row(bulk: object, summary: object, checksum: int) -> pa.RecordBatch:
+        cells = [[pickle.dumps(value, protocol=5)] for value in (bulk, summary)]
+        return pa.record_batch([*cells, [checksum]], names=["bulk", "summary", "checksum"])
 
     try:
-        for bulk, summary in results:
-            yield row(bulk, summary)
+        for result in results:
+            yield row(*result)
     except InputError as error:
-        yield row(None, error)
+        yield row(None, error, 0)
 
 
 def _loaded(batches: Batches) -> Iterator[Any]:
     return (pickle.loads(cell.as_py()) for batch in batches for cell in batch["bulk"])
 
 
-def _frame(origin: Origin, columns: Sequence[str], reading: Reading, rows: Any, done: int) -> Frame:
-    lines = np.arange(len(rows)) + done + 1
-    return Frame(origin, columns, reading, lambda column: rows[str(column)], lines)
-
-
-def _decoded(table: Table, layout: Layout, plan: Plan) -> Iterator[tuple[object, Seen]]:
+def _decoded(table: Table, layout: Layout, plan: Plan) -> Iterator[Result]:
     for block in table.blocks(layout.wanted):
         if len(chunk := block.parse()):
             piece = decode_rows(chunk, layout, plan)
-            yield piece, piece.seen
+            yield piece, piece.seen, _checksum(piece.rows)
 
 
 def _decode_files(plan: Plan, batches: Batches) -> Batches:
@@ -205,18 +189,11 @@ def _decode_files(plan: Plan, batches: Batches) -> Batches:
 
 
 def _decode_partition(
-    frame: Callable[[Any, int], Frame], layout: Layout, plan: Plan, batches: Batches
+    frame: Callable[[Any, Ints], Frame], layout: Layout, plan: Plan, batches: Batches
 ) -> Batches:
-    from pyspark import TaskContext
-
-    def results() -> Iterator[tuple[object, Seen]]:
-        task = TaskContext.get()
-        done = (task.partitionId() if task else 0) << PARTITION_SHIFT
-        for rows in grouping.whole_episodes(batches, 200_000, np.inf):
-            yield from _decoded(frame(rows, done), layout, plan)
-            done += len(rows)
-
-    return _stored(results())
+    parts = grouping.whole_episodes(batches, 200_000, np.inf)
+    tables = (frame(rows, grouping.column(rows, "line")) for rows in parts)
+    return _stored(chain.from_iterable(_decoded(table, layout, plan) for table in tables))
 
 
 def _recode(coding: Coding, batches: Batches) -> Batches:
@@ -224,16 +201,29 @@ def _recode(coding: Coding, batches: Batches) -> Batches:
 
 
 def _pair(setting: Setting, size: int, batches: Batches) -> Batches:
-    whole = grouping.whole_episodes(batches, size, setting.longest)
-    return _stored(pair(rows, setting) for rows in whole)
+    whole = grouping.whole_episodes(map(_with_short_offsets, batches), size, setting.longest)
+    return _stored((*pair(rows, setting), _checksum(rows)) for rows in whole)
+
+
+def _with_short_offsets(rows: pa.RecordBatch) -> pa.RecordBatch:
+    """Ids as they were decoded. With `useLargeVarTypes`, Spark hands back large strings."""
+    fields = [f.with_type(pa.string()) if f.type == pa.large_string() else f for f in rows.schema]
+    return rows.cast(pa.schema(fields))
 
 
 def _summarise(
     summarise: Callable[[Iterator[Episodes]], object], horizon: int, batches: Batches
 ) -> Batches:
-    def results() -> Iterator[tuple[None, object]]:
-        episodes = (ended_at(batch, horizon) for batch in _loaded(batches))
+    checksums: list[int] = []
+
+    def noted(batch: pa.RecordBatch) -> pa.RecordBatch:
+        checksums.extend(batch["checksum"].to_pylist())
+        return batch
+
+    def results() -> Iterator[Result]:
+        episodes = (ended_at(batch, horizon) for batch in _loaded(map(noted, batches)))
         for first in episodes:
-            yield None, summarise(chain([first], episodes))
+            yield None, summarise(chain([first], episodes)), sum(checksums)
+            checksums.clear()
 
     return _stored(results())
