@@ -53,6 +53,37 @@ def test_the_variance_is_the_sum_of_each_rows_squared_influence(options):
 
 
 @pytest.mark.parametrize("stationary", [False, True])
+def test_a_cells_loading_and_skew_are_those_of_its_rows_influences(stationary):
+    made, rng = similar_policies(3, stationary=stationary, discount=0.8)
+    shape = made.problem.shape
+    counts = made.platform.counts(uniform(shape), 3000, rng)
+    known = knowledge_of(made.problem, counts)
+    gaps, skews = known.gaps(RIVALS, 0), 0
+    for state, action in np.ndindex(shape.states, shape.actions):
+        own = (counts.state == state) & (counts.action == action)
+        own = counts.select(own & (counts.step < 1 + stationary))
+        after, reward = np.tile(own.next_state, 2), np.repeat([0.0, 1.0], len(own))
+        chance = np.append(own.count - own.reward_sum, own.reward_sum) / own.count.sum()
+        nudged = (
+            knowledge_of(made.problem, with_row(counts, (0, state, action), *outcome, 1e-3))
+            for outcome in zip(after, reward, strict=True)
+        )
+        moved = np.array([other.gaps(RIVALS, 0).estimate for other in nudged]) - gaps.estimate
+        # A first step's row is also one more start, which moves all of a cell's rows alike.
+        influence = (moved - chance @ moved) / 1e-3 * own.count.sum()
+        common = reward + (not stationary) * np.append(known.outlook.value[1, :, 0], 0)[after]
+        common -= chance @ common
+        term = state * shape.actions + action
+        loading = chance * common @ influence / np.sqrt(chance @ common**2)
+        assert gaps.loading[term] == pytest.approx(loading, rel=1e-3, abs=1e-7)
+        stated = np.isfinite(gaps.third[term])
+        third = chance @ influence[:, stated] ** 3
+        assert gaps.third[term, stated] == pytest.approx(third, rel=1e-3, abs=1e-15)
+        skews += np.count_nonzero(np.abs(third) > 1e-12)
+    assert skews or stationary
+
+
+@pytest.mark.parametrize("stationary", [False, True])
 def test_the_covariance_holds_with_cut_offs_and_early_ends(stationary):
     made, rng = similar_policies(1, stationary=stationary)
     shape, found = made.problem.shape, []
@@ -89,6 +120,20 @@ def test_no_possible_row_moves_a_gap_by_more_than_its_jump(stationary):
     assert closest > 0.7
 
 
+def test_a_last_steps_jump_is_discounted():
+    made, rng = similar_policies(2, discount=0.5)
+    shape = made.problem.shape
+    counts = made.platform.counts(uniform(shape), 3000, rng)
+    gaps = knowledge_of(made.problem, counts).gaps(RIVALS, 0)
+    for action in range(shape.actions):
+        cell = (2, 0, action)
+        nudged = (with_row(counts, cell, ENDED, reward, 1e-3) for reward in (0.0, 1.0))
+        moved = [knowledge_of(made.problem, n).gaps(RIVALS, 0).estimate for n in nudged]
+        term = np.ravel_multi_index(cell, shape)
+        most = (np.max(moved, axis=0) - gaps.estimate) / 1e-3 * gaps.rows[term]
+        assert gaps.jump[term] == pytest.approx(most, rel=1e-3)
+
+
 def test_the_bound_on_a_rare_reward_is_near_the_exact_poisson_one():
     made, rows = bandit([(1, 0.0), (0.5, 1)]), 1e6
     for seen in (0, 1, 2, 5, 20, 100):
@@ -109,8 +154,8 @@ def test_a_cell_without_rows_is_taken_at_its_worst():
 
 def test_a_large_offset_does_not_round_the_variance_away():
     made = bandit([(0.5, 1), (0.6, 1)])
-    platform = replace(made.platform, reward=made.platform.reward + 1e9)
+    platform = replace(made.platform, reward=4 * made.platform.reward + 1e9)
     counts = platform.counts(uniform(platform.shape), 1000, np.random.default_rng(0))
-    problem = replace(made.problem, reward_range=(1e9, 1e9 + 1))
+    problem = replace(made.problem, reward_range=(1e9, 1e9 + 4))
     gaps = knowledge_of(problem, counts).gaps(np.array([1]), 0)
-    assert gaps.variance[:2, 0] == pytest.approx(0.25)
+    assert gaps.variance[:2, 0] == pytest.approx(4)

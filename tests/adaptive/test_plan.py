@@ -29,11 +29,17 @@ def run(command, name, *flags, **changes):
     return CliRunner().invoke(app, [command, *given, *map(str, flags)])
 
 
-def test_figure_1_has_the_measures_worked_out_by_hand():
-    measures = plan(**files("figure1")).complexity
+@pytest.mark.parametrize(("unit", "discount"), [(1, 1), (20, 1), (1, 0.6)])
+def test_figure_1_has_the_measures_worked_out_by_hand(unit, discount):
+    given = files("figure1")
+    model = json.loads(given["model"].read_text())
+    for outcome in model["outcomes"]:
+        outcome["reward"] *= unit
+    given |= {"model": model, "epsilon": given["epsilon"] * unit}
+    measures = plan(**given, discount=discount).complexity
     assert measures.rho == pytest.approx(36, rel=0.02)
     assert measures.reference_cost == pytest.approx(600)
-    assert measures.pedel == pytest.approx(1e4 + (97 + 3 * 2**0.5) ** 2, rel=0.02)
+    assert measures.pedel == pytest.approx(1e4 / discount**2 + (97 + 3 * 2**0.5) ** 2, rel=0.02)
 
 
 def test_rho_of_a_crowd_is_its_closed_form():

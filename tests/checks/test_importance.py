@@ -260,6 +260,16 @@ def test_what_the_logging_policy_never_does_widens_the_interval(stated):
         assert (miss < found.above[[0, 1, 2, -1]] + 4 * errors([found])[0]).all()
 
 
+@pytest.mark.parametrize(
+    ("propensity", "rows", "possible"),
+    [(0.999, 5, False), (0.9, 50, True), (0.9, 150, False), (0.5, 15, True), (0.5, 25, False)],
+)
+def test_an_action_not_seen_at_a_step_is_possible_until_it_is_overdue(propensity, rows, possible):
+    log = literal(*([(0, 1, propensity), (row % 2, 1, 0.5)] for row in range(rows)))
+    found = weigh(sample_of(TINY, log), always(TINY, 1), ["pdis"])["pdis"]
+    assert found.estimate.unsupported[0] == (not possible)
+
+
 def test_an_action_that_only_a_rule_names_is_unsupported():
     found = weigh(sample_of(TINY, FOUR), always(TINY, 2, width=3))
     assert [result.estimate.unsupported[0] for result in found.values()] == [1, 1, 1]

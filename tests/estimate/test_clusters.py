@@ -60,6 +60,23 @@ def test_actions_drawn_within_each_market_lose_nothing_even_if_it_is_the_state()
         assert np.ptp(row.difference_interval) < 1.5 * np.ptp(alone.difference_interval)
 
 
+def test_each_state_and_step_is_judged_by_its_own_markets():
+    """Only one market tried the new action in one state at step 2, and all did elsewhere."""
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"episode": np.arange(6000).repeat(2), "step": [1, 2] * 6000})
+    log["market"], log["state"] = log["episode"] % 30, rng.choice(["a", "b"], len(log))
+    log["action"], log["reward"] = rng.choice(["old", "new"], len(log)), rng.random(len(log))
+    log.loc[(log["step"] == 2) & (log["state"] == "a") & (log["market"] > 0), "action"] = "old"
+    rules = [
+        {"policy": f"{step}{state}", "step": step, "state": state, "action": "new"}
+        for step in (1, 2)
+        for state in "ab"
+    ]
+    rules.append({"policy": "old", "step": "*", "state": "*", "action": "old"})
+    found = perp_ope.evaluate(log, rules, reference="old", cluster="market")
+    assert [row.policy for row in found.policies if row.difference_interval is None] == ["2a"]
+
+
 def test_clusters_of_one_episode_are_no_clusters():
     log = markets(1, 2).iloc[ROWS - 3 :].assign(market=lambda log: log.index)
     assert judge(log)[0].difference_interval == pytest.approx(

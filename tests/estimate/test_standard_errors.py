@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import perp_ope
 from perp_ope.estimate import by_episode, difference, effect
 from perp_ope.mdp.counts import Counts
 from perp_ope.mdp.episodes import InMemory, Sample
@@ -123,3 +124,11 @@ def test_batches_and_blocks_change_nothing(variant, kept, held, monkeypatch):
     np.testing.assert_allclose([split.below, split.above], [whole.below, whole.above], atol=1e-14)
     assert split.freedom == pytest.approx(whole.freedom)
     assert split.freedom[-1] == pytest.approx(39 if variant.clustered else 199)
+
+
+def test_counts_of_rewards_far_from_zero_keep_the_variance_that_their_range_allows():
+    counts = {"step": 1, "state": "s", "next_state": None, "count": 100}
+    counts |= {"reward_min": 1e9, "reward_max": 1e9 + 4, "reward_sum": 1e11 + 200}
+    counts |= {"reward_sq_sum": 50 * (1e9**2 + (1e9 + 4) ** 2), "action": "only"}
+    found = perp_ope.evaluate([counts], [{"policy": "same", "action": "only"}])
+    assert found.reference.stderr == pytest.approx(2 / np.sqrt(100))

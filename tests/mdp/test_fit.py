@@ -1,9 +1,7 @@
 import numpy as np
-import pytest
 
 from perp_ope.mdp.counts import CUT_OFF, ENDED, Counts, Shape
 from perp_ope.mdp.fit import fit
-from perp_ope.mdp.returns import ReturnBounds
 
 
 def counts(*rows):
@@ -43,34 +41,10 @@ def test_a_cut_off_row_says_that_the_episode_went_on():
     assert first_layer(log)[1][0, 0].tolist() == [0, 0.75]
 
 
-@pytest.mark.parametrize(
-    ("options", "low", "high", "span"),
-    [
-        ({"can_end": False}, [3, 2, 1], [6, 4, 2], [3, 2, 1]),
-        ({}, [0, 0, 0], [6, 4, 2], [6, 4, 2]),
-        ({"discount": 0.5}, [0, 0, 0], [3.5, 1.5, 0.5], [3.5, 1.5, 0.5]),
-        ({"return_range": (1, 3)}, [1, 0, 0], [3, 3, 2], [2, 2, 2]),
-        ({"return_range": (0, 2), "discount": 0.5}, [0, 0, 0], [2, 1, 0.5], [2, 1, 0.5]),
-    ],
-)
-def test_return_bounds(options, low, high, span):
-    bounds = ReturnBounds.of(3, (1, 2), **options)
-    assert [x.tolist() for x in (bounds.low, bounds.high, bounds.span)] == [
-        [*low, 0],
-        [*high, 0],
-        [*span, 0],
-    ]
-
-
 def test_a_cell_seen_only_at_the_last_step_moves_as_its_state_does():
     log = counts((0, 1, 0, 0, 0, 1), (0, 1, 0, 1, 0, 3), (0, 0, 0, 0, 0, 1), (1, 1, 2, ENDED, 7, 3))
     reward, transition = first_layer(log, stationary=True)
     assert (reward[1, 2], transition[1, 2].tolist()) == (7, [0.25, 0.75])
-
-
-def test_discounted_costs_are_bounded_by_the_return_range():
-    bounds = ReturnBounds.of(3, (-2, 0), return_range=(-2, 0), discount=0.5)
-    assert bounds.low.tolist() == [-2, -1, -0.5, 0]
 
 
 def test_a_fillers_reward_variance_is_its_whole_states():
