@@ -7,12 +7,14 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from itertools import pairwise
 
 import numpy as np
 
 EXACT_FLOATS = 2**53
 """From here up, a float no longer tells neighbouring integers apart."""
+_LONGEST_DECIMAL = 100
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _BIN = re.compile(rf"\[(-inf|{_NUMBER}), (inf|{_NUMBER})\)", re.ASCII)
 _PLAIN_NUMBER = re.compile(_NUMBER, re.ASCII)
@@ -64,7 +66,11 @@ def label(value: object) -> str:
         whole = -EXACT_FLOATS < float(value) < EXACT_FLOATS and value % 1 == 0
         return str(int(value) if whole else value)
     if isinstance(value, bytes):
-        return label(value.decode(errors="backslashreplace"))
+        text = label(value.decode(errors="surrogateescape"))
+        # Bytes that are not text, such as a binary id's, keep those that look like spaces.
+        return text if text.isprintable() else repr(value)[2:-1].replace(" ", r"\x20")
+    if isinstance(value, Decimal) and abs(value.adjusted()) < _LONGEST_DECIMAL:
+        return format(value, "f")
     missing = value is None or type(value).__name__ in ("NAType", "NaTType")  # Those of pandas.
     return "" if missing else label(str(value))
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from perp_ope.data.labels import Space
 from perp_ope.data.options import ReadOptions
 from perp_ope.data.progress import Progress
-from perp_ope.data.rows import extents, repeats, spark, spark_tables, summed
+from perp_ope.data.rows import extents, overlooked, repeats, spark, spark_tables, summed
 from perp_ope.data.rows.census import Census, Coding
 from perp_ope.data.rows.layout import Layout, lay_out
 from perp_ope.data.rows.local import LocalEngine
@@ -178,5 +178,11 @@ def _assemble(
         for reference in (False, True)
     ]
     sample = sample_of(engine.source(shape.horizon) if has_rows else None, by_log, shape, layouts)
-    notices = [*notices, *census.notices, *extents.notices(found, shape.horizon)]
+    linked = any(extent.longest > 1 or extent.left_out for extent in found)
+    notices = [
+        *notices,
+        *census.notices,
+        *extents.notices(found, shape.horizon),
+        *overlooked.notices(jobs, plan.options, linked=linked),
+    ]
     return Logs(space, sample, tuple(notices), first_step)

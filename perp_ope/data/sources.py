@@ -1,6 +1,5 @@
 """From whatever a caller gives as a table to tables that can be read."""
 
-import glob
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
-from perp_ope.data.labels import natural, nearest
+from perp_ope.data.folders import data_files, partition_of
+from perp_ope.data.labels import nearest
 from perp_ope.data.options import Spelling
 from perp_ope.data.scratch import Scratch
 from perp_ope.data.tables.cells import coded
@@ -211,35 +210,18 @@ def _files(given: str, scratch: Scratch) -> Iterator[NamedFile]:
     path = Path(given).expanduser() if given.startswith("~/") else Path(given)
     if "\n" in given or "\0" in given or max(map(len, given.split("/"))) > 255 or not given:
         raise InputError(f"{given[:40]!r} is not a path. Give a file's name, and not its text.")
-    if path.is_dir():
-        inside = [file for file in path.rglob("*") if file.is_file()]
-        found = [
-            str(file)
-            for file in inside
-            if not any(part.startswith((".", "_")) for part in file.relative_to(path).parts)
-        ]
-    elif path.is_file():
+    if path.is_file():
         yield NamedFile(path, given)
-        return
-    elif path.exists():
+    elif path.exists() and not path.is_dir():
         with path.open("rb") as pipe:
             yield _kept(pipe, given, scratch)
-        return
+    elif found := data_files(path):
+        yield from (NamedFile(file, str(file), partition_of(file)) for file in found)
     else:
-        matches = glob.glob(str(path), recursive=True)  # noqa: PTH207
-        found = [name for name in matches if Path(name).is_file() and Path(name).name[0] != "_"]
-    if not found:
         beside = [file.name for file in path.parent.glob("*")]
         close = nearest(path.name, [name for name in beside if name != path.name])
         hint = f" The nearest name is {close[0]!r}." if close else ""
         raise InputError(f"{given}: no such file was found. Check the path.{hint}")
-    for name in sorted(found, key=natural):
-        pairs = (folder.split("=", 1) for folder in Path(name).parts[:-1] if "=" in folder)
-        yield NamedFile(Path(name), name, {key: _partition_value(text) for key, text in pairs})
-
-
-def _partition_value(text: str) -> str:
-    return "" if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text)
 
 
 def _kept(stream: IO[Any], name: str, scratch: Scratch) -> NamedFile:

@@ -1,6 +1,7 @@
 """Bad input is refused with its file, line, column and cure."""
 
 import gzip
+import shlex
 import shutil
 
 import numpy as np
@@ -189,3 +190,11 @@ def test_answer_must_fit_its_experiment(file, lines, words):
     assert words in refusal(file(HEADER, *lines), space=space, horizon=2)
     found = read(file(HEADER, "1,0,BUSY,a,1"), space=space, horizon=2).sample.logging
     assert (found.shape, found.state.tolist()) == ((2, 2, 1), [1])
+
+
+def test_the_bins_that_are_offered_can_be_pasted_into_a_shell():
+    log = {"Korb (€)": [1e6 + row / 7 for row in range(3000)], "action": ["a"] * 3000}
+    log["reward"] = [0] * 3000
+    offered = refusal(log, state="Korb (€)").partition("--bin ")[2].removesuffix(".")
+    assert shlex.split(offered) == ["Korb (€)=1000100,1000200,1000300"]
+    assert len(read(log, state="Korb (€)", bin=shlex.split(offered)).space.states) == 4

@@ -6,9 +6,11 @@ import gzip
 import io
 import json
 import lzma
+import struct
 import sys
 import unicodedata
 import zipfile
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from perp_ope.data.rules import read_rules
@@ -175,6 +178,50 @@ def test_parquet_file_folder_and_glob(tmp_path):
     (tmp_path / "parts" / "_SUCCESS").write_text("{}")
     for source in ("log[1].parquet", "parts", "parts/*/*.parquet"):
         assert counted(str(tmp_path / source)) == expected(ROWS)
+
+
+def put(file, action):
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(f"action,reward\n{action},1\n")
+
+
+@pytest.mark.parametrize("pattern", ["", "**/*.csv"])
+def test_a_folder_is_read_whole_without_its_unfinished_parts(tmp_path, pattern):
+    folder = tmp_path / "export[1]"
+    put(folder / "a.csv", "top")
+    put(folder / "_day=1" / "a.csv", "keyed")
+    put(folder / "_temporary" / "0" / "a.csv", "unfinished")
+    put(tmp_path / "export1" / "a.csv", "matched by the brackets")
+    put(tmp_path / "elsewhere" / "a.csv", "linked")
+    (folder / "link").symlink_to(tmp_path / "elsewhere")
+    if not pattern:
+        (folder / "latest").symlink_to(folder / "_day=1")
+        (tmp_path / "elsewhere" / "up").symlink_to(tmp_path)
+    assert {key[2] for key in counted(folder / pattern)} == {"top", "keyed", "linked"}
+
+
+@pytest.mark.parametrize("pattern", ["", "data/*.csv"])
+@pytest.mark.parametrize("mark", ["_delta_log/0.json", ".hoodie/a", "metadata/v1.metadata.json"])
+def test_a_table_that_keeps_its_earlier_versions_is_refused(tmp_path, mark, pattern):
+    put(tmp_path / "data" / "a.csv", "superseded")
+    put(tmp_path / mark, "")
+    assert "since changed or deleted" in refusal(tmp_path / pattern)
+
+
+def test_a_parquet_page_that_fails_its_checksum_is_refused(tmp_path):
+    file, plainly = tmp_path / "log.parquet", {"compression": None, "write_statistics": False}
+    frame = pd.DataFrame({"action": ["a"], "reward": [1.5]})
+    frame.to_parquet(file, write_page_checksum=True, **plainly)
+    file.write_bytes(file.read_bytes().replace(*(struct.pack("<d", x) for x in (1.5, 9.5))))
+    assert "damaged" in refusal(file)
+
+
+def test_a_far_time_in_an_old_parquet_file_does_not_wrap_round(tmp_path):
+    times = pa.array([datetime(2020, 1, 1), datetime(9999, 12, 31)])
+    table = pa.table({"episode": [1, 1], "step": times, "action": ["a", "b"], "reward": [1, 1]})
+    file = tmp_path / "log.parquet"
+    pq.write_table(table, file, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert "between 1678 and 2261" in refusal(file)
 
 
 def test_folders_of_text_files_are_columns_too(tmp_path):

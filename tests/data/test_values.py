@@ -1,6 +1,9 @@
 """Numbers, times and labels mean what their writer meant, or are refused."""
 
+import io
+import json
 from datetime import UTC, datetime, timedelta, timezone
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -233,3 +236,47 @@ def test_bins_hold_their_lower_edge():
     assert read(rows, state="price", bin={"price": [-np.inf, 4, 8, np.inf]}).space == found.space
     assert found.space.bin_tops == {"price": {"[-inf, 4)": 3.9, "[4, 8)": 7.5, "[8, inf)": 8}}
     assert bin_bounds(bin_labels([1e-7, 0.1 + 0.2])[1]) == (1e-7, 0.1 + 0.2)
+
+
+def rows_paying(*rewards):
+    return [{"action": "a", "reward": reward} for reward in rewards]
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        rows_paying(1.234, 2),
+        rows_paying(Decimal("1.234"), Decimal(2)),
+        pa.Table.from_pylist(rows_paying(Decimal("1.234"), Decimal("2.000"))),
+        json.dumps(rows_paying(1.234, 2)),
+        "\n".join(map(json.dumps, rows_paying(1.234, 2))),
+        rows_paying("1,234", 2.0),
+    ],
+    ids=["Python", "Decimal", "Arrow decimal", "JSON", "JSON Lines", "beside text"],
+)
+def test_a_decimal_comma_does_not_apply_to_stored_numbers(log):
+    found = counted(io.StringIO(log) if isinstance(log, str) else log, decimal=",")
+    assert list(found.values()) == [[2, pytest.approx(3.234)]]
+
+
+@pytest.mark.parametrize("stored", [1.5, 1.234])
+def test_stored_fractions_beside_text_with_a_decimal_comma_are_refused(stored):
+    assert "one way" in refusal(rows_paying(stored, "1,234"), decimal=",")
+
+
+def test_a_decimal_zero_is_the_label_zero():
+    actions = pa.array([Decimal(0), Decimal(1)], pa.decimal128(38, 8))
+    table = pa.table({"action": actions, "reward": [1, 1]})
+    for log in (table, table.to_pandas()):
+        assert read(log).space.actions == ("0.00000000", "1.00000000")
+
+
+def test_binary_ids_are_not_trimmed():
+    ids = [b"\x01 ", b"\x01\n", b"\x01", b" \xff", b"\xff", b"text", b"text "]
+    log = pa.table({"episode": ids, "action": ["a"] * 7, "reward": [1] * 7})
+    assert read(log).sample.logging.episodes == 6
+
+
+def test_the_30th_of_february_is_no_day():
+    log = {"episode": [1, 1], "step": [20240230, 20240302], "action": ["a"] * 2, "reward": [1, 1]}
+    assert "20240230" in refusal(log)

@@ -1,5 +1,6 @@
 """The labels of all the pieces, gathered into one space that both logs share."""
 
+import shlex
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -210,11 +211,11 @@ class Census:
             fractional = sum(value % 1 != 0 for value in numeric) > len(values) / 2
             unique = len(values) > max(0.95 * self._decisions, 1000)
             if fractional or (unique and len(numeric) == len(values) and self._decisions > 10**4):
-                edges = dict.fromkeys(f"{q:.3g}" for q in np.quantile(numeric, [0.25, 0.5, 0.75]))
+                cure = shlex.quote(f"{column}={','.join(_quartiles(numeric))}")
                 raise InputError(
                     f"{name}, column {column!r}: {len(values):,} different numbers in "
                     f"{self._decisions:,} rows look like a continuous measurement, and states "
-                    f"must recur. Group them, as with --bin {column}={','.join(edges)}."
+                    f"must recur. Group them, as with --bin {cure}."
                 )
 
     def _check_sizes(self, name: str, states: int, actions: int) -> None:
@@ -230,6 +231,16 @@ class Census:
                 f"{name}: there are more than the limit of {limits.actions:,} actions. Check "
                 "--action, group the actions, or raise the limit `actions`."
             )
+
+
+def _quartiles(values: Sequence[float]) -> list[str]:
+    """To three figures, or as many more as keep them apart."""
+    exact = np.unique(np.quantile(values, [0.25, 0.5, 0.75]))
+    rounded = (
+        [np.format_float_positional(edge, figures, fractional=False, trim="-") for edge in exact]
+        for figures in range(3, 18)
+    )
+    return next(edges for edges in rounded if len(set(edges)) == len(edges))
 
 
 def _one_step(name: str) -> Notice:

@@ -43,6 +43,8 @@ def plain(chunk: Chunk, column: int) -> pa.Array:
         raise chunk.fault(0, column, "it holds lists or records. Give a column of single values.")
     if isinstance(cells.type, pa.BaseExtensionType) or _is_bytes(cells.type):
         return pa.array([label(value) for value in cells.to_pylist()], pa.string())
+    if pa.types.is_decimal(cells.type):
+        return _written_out(cells)
     return cells if (kind := _simple(cells.type)) == cells.type else cells.cast(kind)
 
 
@@ -152,5 +154,13 @@ def _is_bytes(kind: pa.DataType) -> bool:
 def _simple(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_float16(kind):
         return pa.float32()
-    textual = pa.types.is_null(kind) or pa.types.is_decimal(kind)
-    return pa.string() if textual or kind in (pa.large_string(), pa.string_view()) else kind
+    return pa.string() if kind in (pa.null(), pa.large_string(), pa.string_view()) else kind
+
+
+def _written_out(decimals: pa.Array) -> pa.Array:
+    """As text, and without the exponent in which Arrow writes a zero such as `0E-18`."""
+    texts = decimals.cast(pa.string())
+    if not (text_bytes(texts)[0] == ord("E")).any():
+        return texts
+    encoded = decimals.dictionary_encode()
+    return pa.array(map(label, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from perp_ope.data.tables.delimited import Delimited
-from perp_ope.data.tables.frames import as_array, from_records
+from perp_ope.data.tables.frames import Numeral, as_array, from_records
 from perp_ope.data.tables.packed import ZIP, is_zip_of_one
 from perp_ope.data.tables.table import (
     BLOCK_ROWS,
@@ -29,10 +29,15 @@ from perp_ope.errors import InputError
 
 _HEAD_BYTES = 1 << 16
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_PARQUET = {
+    "pre_buffer": False,
+    "page_checksum_verification": True,
+    "coerce_int96_timestamp_unit": "us",  # In nanoseconds, the year 9999 wraps round to 1816.
+}
 _DEEPEST = 5
 """How many levels of inner objects are looked into."""
 # Numbers stay as they are written, so that an id never passes through a float.
-_JSON = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+_JSON = json.JSONDecoder(parse_int=Numeral, parse_float=Numeral, parse_constant=str)
 
 
 def open_file(
@@ -181,7 +186,7 @@ class Parquet(Table):
         from pyarrow.parquet import ParquetFile
 
         try:
-            with ParquetFile(self._path, pre_buffer=False) as file:
+            with ParquetFile(self._path, **_PARQUET) as file:
                 yield file
         except (pa.ArrowException, OSError, UnicodeError):
             raise InputError(
@@ -198,7 +203,7 @@ class Partitioned(Table):
         super().__init__(table.origin, [*table.columns, *added], table.reading)
         self._table, self._constants = table, dict(enumerate(added.values(), len(table.columns)))
         self.delimiter, self.size, self.notices = table.delimiter, table.size, table.notices
-        self.merged = table.merged
+        self.merged, self.conventions = table.merged, table.conventions
 
     def find(self, name: str) -> int | None:
         """The file's own column, or else a folder's."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -15,6 +16,12 @@ from perp_ope.errors import InputError
 from perp_ope.mdp.arrays import Ints
 
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+
+
+class Numeral(str):
+    """A number that is stored as one, and kept as it is written."""
+
+    __slots__ = ()
 
 
 class Frame(Table):
@@ -111,6 +118,8 @@ def as_array(values: Any, table: Table, column: int, lines: Ints) -> pa.Array:
     if not isinstance(values, list):
         return values
     kinds = set(map(type, values)) - {type(None)}
+    _note_stored_numbers(values, kinds, table, column)
+    kinds = {str if kind is Numeral else kind for kind in kinds}
     try:
         if len(kinds) == 1 and kinds <= _TYPES.keys():
             return pa.array(values, _TYPES[next(iter(kinds))])
@@ -128,3 +137,13 @@ def as_array(values: Any, table: Table, column: int, lines: Ints) -> pa.Array:
                 f"{type(value).__name__} is not one valid text or number. Give a single value."
             ) from None
     return pa.array(texts, pa.string())
+
+
+def _note_stored_numbers(values: list[Any], kinds: set[type], table: Table, column: int) -> None:
+    """`--decimal ,` is about text, and must not turn a stored 1.234 into 1234."""
+    if table.reading.spelling.decimal != ",":
+        return
+    stored = (v for v in values if isinstance(v, float | np.floating | Decimal | Numeral))
+    if fraction := next((text for text in map(label, stored) if "." in text), None):
+        marks = {".": f"the stored number {fraction}"}
+        table.conventions["decimal", column] = marks | ({",": "its text"} if str in kinds else {})

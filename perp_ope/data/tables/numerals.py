@@ -72,7 +72,7 @@ def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
     if (cast := try_cast(cells, pa.float64())) is None:
         return _with_decimal_commas(chunk, column, cells)
     values = _floats(cast)
-    if chunk.table.reading.spelling.decimal == ".":
+    if chunk.table.reading.spelling.decimal == "." or pa.types.is_decimal(chunk.cells[column].type):
         return values
     if not (points := np.count_nonzero(text_bytes(cells)[0] == ord("."))):
         return values

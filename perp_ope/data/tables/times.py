@@ -106,10 +106,10 @@ def _numbered(chunk: Chunk, column: int, values: Ints | Floats) -> Order:
         whole = values.astype(np.int64)
         return Order(Clock.UNIX, whole * scale + ((values - whole) * scale).astype(np.int64))
     if low >= 19700101 and high <= 21001231:
-        days = pc.strptime(
-            pa.array(values.astype(np.int64)).cast(pa.string()), "%Y%m%d", "ns", True
-        )
-        if not days.null_count:
+        digits = values.astype(np.int64)
+        days = pc.strptime(pa.array(digits).cast(pa.string()), "%Y%m%d", "ns", True)
+        # Arrow reads 30 February as a day in March.
+        if not days.null_count and (pc.day(days).to_numpy() == digits % 100).all():
             return Order(Clock.LOCAL, days.cast(pa.int64()).to_numpy())
     if low >= 30_000 and high < 80_000 and (values % 1).any():
         milliseconds = np.round((values - _SPREADSHEET_1970) * 86_400_000).astype(np.int64)
