@@ -26,6 +26,13 @@ def test_each_side_of_an_interval_fails_within_its_share_of_the_risk(chance, tri
     assert odds[most < chance].sum() <= share
 
 
+@pytest.mark.parametrize("successes", [0, 3, 80])
+def test_the_upper_end_solves_bernsteins_inequality_at_that_share(successes):
+    _, (most,) = interval(np.array([successes]), np.array([1000.0]), 0.1)
+    tail = np.exp(-((1000 * most - successes) ** 2) / (2 * 1000 * most))
+    assert tail == pytest.approx(0.1 / (2 * 1000 * 1001))
+
+
 def test_what_never_came_up_is_bounded_at_the_fast_rate():
     _, most = interval(np.zeros(2), np.array([0, 1e12]), RISK)
     assert most[0] == 1

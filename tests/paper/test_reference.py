@@ -59,6 +59,13 @@ def test_the_reference_episodes_give_the_visits_to_the_papers_precision(cut):
     assert np.abs(error).max() <= np.sqrt(2 * np.log(30 * 4 * 36 * 4 / 0.025) / wanted)
 
 
+def test_the_missing_episodes_allow_for_those_that_will_be_cut_off():
+    rng = np.random.default_rng(2)
+    simulator = censored(random_platform(rng), 0.3)
+    counts = simulator.counts(uniform(simulator.shape), 10**6, rng)
+    assert episodes_missing(counts, 10**6) == pytest.approx(10**6 / 0.7**3 - 10**6, rel=0.02)
+
+
 def test_episodes_that_are_all_cut_off_count_for_nothing():
     rng = np.random.default_rng(2)
     simulator = censored(random_platform(rng), 1.0)
