@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.stats import poisson
+from scipy.stats import moment, poisson
 
 from benchmarks.adaptive_platforms import bandit, case
 from perp_ope.adaptive.practical.loop import PracticalStrategy
@@ -53,7 +53,7 @@ def test_the_variance_is_the_sum_of_each_rows_squared_influence(options):
 
 
 @pytest.mark.parametrize("stationary", [False, True])
-def test_a_cells_loading_and_skew_are_those_of_its_rows_influences(stationary):
+def test_a_cells_moments_are_those_of_its_rows_influences(stationary):
     made, rng = similar_policies(3, stationary=stationary, discount=0.8)
     shape = made.problem.shape
     counts = made.platform.counts(uniform(shape), 3000, rng)
@@ -75,12 +75,17 @@ def test_a_cells_loading_and_skew_are_those_of_its_rows_influences(stationary):
         common -= chance @ common
         term = state * shape.actions + action
         loading = chance * common @ influence / np.sqrt(chance @ common**2)
+        if not stationary:
+            assert gaps.variance[term] == pytest.approx(chance @ influence**2, rel=1e-3, abs=1e-12)
         assert gaps.loading[term] == pytest.approx(loading, rel=1e-3, abs=1e-7)
         stated = np.isfinite(gaps.third[term])
         third = chance @ influence[:, stated] ** 3
         assert gaps.third[term, stated] == pytest.approx(third, rel=1e-3, abs=1e-15)
         skews += np.count_nonzero(np.abs(third) > 1e-12)
     assert skews or stationary
+    lead = known.outlook.value[0][:, RIVALS] - known.outlook.value[0][:, :1]
+    starts = np.repeat(lead, counts.starts.astype(int), axis=0)
+    assert gaps.third[-1] == pytest.approx(moment(starts, 3))
 
 
 @pytest.mark.parametrize("stationary", [False, True])
@@ -143,6 +148,14 @@ def test_the_bound_on_a_rare_reward_is_near_the_exact_poisson_one():
         gaps = knowledge_of(made.problem, counts).gaps(np.array([1]), 0)
         radius = gaps.radius(0.05, epsilon=(2 + np.sqrt(seen)) / rows)[0]
         assert 0.002 < poisson.cdf(seen, seen + radius * rows) < 0.025
+
+
+def test_a_two_sided_gap_allows_for_a_rare_loss_too():
+    made = bandit([(1, 0.0), (0.5, 1)])
+    counts = with_row(Counts.empty(made.problem.shape), (0, 0, 0), ENDED, 0.1, 1e9)
+    known = knowledge_of(made.problem, with_row(counts, (0, 0, 1), ENDED, 0.9, 100.0))
+    assert known.gaps(np.array([1]), 0).jump[:2, 0] == pytest.approx([0.1, 0.1])
+    assert known.two_sided(np.array([1]), 0).jump[:2, 0] == pytest.approx([0.9, 0.9])
 
 
 def test_a_cell_without_rows_is_taken_at_its_worst():

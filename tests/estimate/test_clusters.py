@@ -60,21 +60,24 @@ def test_actions_drawn_within_each_market_lose_nothing_even_if_it_is_the_state()
         assert np.ptp(row.difference_interval) < 1.5 * np.ptp(alone.difference_interval)
 
 
-def test_each_state_and_step_is_judged_by_its_own_markets():
-    """Only one market tried the new action in one state at step 2, and all did elsewhere."""
+@pytest.mark.parametrize("step", [1, 2])
+@pytest.mark.parametrize("state", ["a", "b"])
+def test_each_state_and_step_is_judged_by_its_own_markets(step, state):
+    """In one place only one market tried the new action, and all did elsewhere."""
     rng = np.random.default_rng(0)
     log = pd.DataFrame({"episode": np.arange(6000).repeat(2), "step": [1, 2] * 6000})
     log["market"], log["state"] = log["episode"] % 30, rng.choice(["a", "b"], len(log))
     log["action"], log["reward"] = rng.choice(["old", "new"], len(log)), rng.random(len(log))
-    log.loc[(log["step"] == 2) & (log["state"] == "a") & (log["market"] > 0), "action"] = "old"
+    untried = (log["step"] == step) & (log["state"] == state) & (log["market"] > 0)
+    log.loc[untried, "action"] = "old"
     rules = [
-        {"policy": f"{step}{state}", "step": step, "state": state, "action": "new"}
-        for step in (1, 2)
-        for state in "ab"
+        {"policy": f"{h}{s}", "step": h, "state": s, "action": "new"} for h in "12" for s in "ab"
     ]
     rules.append({"policy": "old", "step": "*", "state": "*", "action": "old"})
     found = perp_ope.evaluate(log, rules, reference="old", cluster="market")
-    assert [row.policy for row in found.policies if row.difference_interval is None] == ["2a"]
+    widths = {row.policy: row.difference_interval for row in found.policies[:4]}
+    assert widths.pop(f"{step}{state}") is None
+    assert all(0.014 < np.ptp(interval) < 0.04 for interval in widths.values())
 
 
 def test_clusters_of_one_episode_are_no_clusters():

@@ -57,6 +57,18 @@ def test_the_largest_pseudo_outcome_is_known_apart():
     assert found.value_guard.largest[1] == pytest.approx((2 / 50) ** 2)
 
 
+def test_in_the_model_a_cell_counts_for_a_difference_only_as_far_as_their_traffic_differs():
+    """Both play the thin first cell, and only the reference the thinner of the last two."""
+    sample = Sample(log([4, 56, 0], [20, 40, 0]), None)
+    policies = Policies.of(np.eye(3)[np.array([(1, 0), (1, 1), (0, 0), (0, 1)])][:, :, None])
+    bounds, unseen = ReturnBounds.of(2, (0, 1)), np.zeros((2, 0, 4), dtype=int)
+    runs = (Run.of(sample, Candidates.named(policies, unseen, base), "model") for base in (0, 2))
+    thick, thin = (analyse(run, bounds).estimate.guard for run in runs)
+    assert thick.largest[1, -1] == pytest.approx((1 / 20) ** 2)
+    assert thick.total[2, -1] == pytest.approx((2 / 4) ** 2 + (2 / 56) ** 2 + (2 / 60) ** 2)
+    assert thin.largest[3, -1] == pytest.approx((1 / 4) ** 2)
+
+
 def test_a_return_range_caps_it():
     found = run([(1, 0)], return_range=(0, 1)).estimate
     assert found.guard.total[1, -1] == pytest.approx((1 / 10) ** 2 + (1 / 50) ** 2 + (1 / 40) ** 2)

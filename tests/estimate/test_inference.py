@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -76,6 +78,23 @@ def test_with_too_many_rivals_to_simulate_the_bound_is_bonferronis(monkeypatch):
 def test_the_simultaneous_critical_value(correlation, critical):
     found = infer(np.zeros(5), correlation + (1 - correlation) * np.eye(5))
     assert found.simultaneous(0)[1] == pytest.approx(critical, abs=0.03)
+
+
+def test_few_units_raise_dunnetts_value_to_students():
+    found = infer(np.zeros(5), 0.5 + 0.5 * np.eye(5), freedom=3)
+    tail = stats.t.sf(found.simultaneous(0)[1] / np.sqrt(4 / 3), 3)
+    assert stats.norm.isf(tail) == pytest.approx(2.51, abs=0.03)
+
+
+def test_the_noise_that_all_share_with_the_reference_is_no_part_of_a_contest():
+    """Five rivals of the leader have errors correlated by 1/2: Dunnett's one-sided 2.23."""
+    found = infer([9000.0] * 6, 10**4 + np.eye(6) / 2)
+    assert 2.2 < found.choice.regret_bound < stats.norm.isf(0.05 / 6) - 0.04
+
+
+def test_a_standard_error_is_given_where_an_interval_cannot_be():
+    found = replace(infer([1.0], [[4.0]]), usable=np.array([False, True]))
+    assert found.pair(0, -1) == (1.0, 2.0, None)
 
 
 def test_verdicts_and_the_choice():
