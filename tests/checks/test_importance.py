@@ -118,7 +118,7 @@ CASES = [
     (Variant(), True),
     (Variant(), False),
     (Variant(cut=True, discount=0.8), True),
-    (Variant(named=False), True),
+    (Variant(named=False, discount=0.6), True),
     (Variant(named=False, stationary=True, cut=True), False),
     (Variant(named=False, reference_log=False), True),
     (Variant(named=False, reference_log=False), False),
@@ -194,6 +194,14 @@ def test_standard_errors_match_a_bootstrap(variant, stated):
     # Sixty draws give a spread to within 9%. The test above is the precise one.
     assert 1 / ratios == pytest.approx(1, abs=4 * 0.09)
     assert ratios.mean() == pytest.approx(1, abs=0.15)
+
+
+def test_dr_on_episodes_that_repeat_has_the_standard_error_of_an_arms_mean():
+    """Equal episodes are shared between the folds, and must still count once each."""
+    log = literal(*([(row % 2, row % 8 == 1, 0.5)] for row in range(2000)))
+    shape = Shape(1, 1, 2)
+    found = weigh(sample_of(shape, log), always(shape, 1), ["dr"])["dr"].estimate
+    assert found.covariance.sum() == pytest.approx(0.25 * 0.75 / 1000, rel=0.01)
 
 
 @pytest.mark.parametrize("stated", [True, False])
