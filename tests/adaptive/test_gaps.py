@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -48,7 +49,7 @@ def test_the_variance_is_the_sum_of_each_rows_squared_influence(options):
             moved = knowledge_of(made.problem, nudged).gaps(RIVALS, 0).estimate - gaps.estimate
             squares += rows * (moved / 1e-3) ** 2
     assert (gaps.variance / np.maximum(gaps.rows, 1)).sum(axis=0) == pytest.approx(
-        squares, rel=0.02
+        squares, rel=0.02 if "stationary" in options else 0.002
     )
 
 
@@ -125,18 +126,25 @@ def test_no_possible_row_moves_a_gap_by_more_than_its_jump(stationary):
     assert closest > 0.7
 
 
-def test_a_last_steps_jump_is_discounted():
-    made, rng = similar_policies(2, discount=0.5)
-    shape = made.problem.shape
-    counts = made.platform.counts(uniform(shape), 3000, rng)
-    gaps = knowledge_of(made.problem, counts).gaps(RIVALS, 0)
-    for action in range(shape.actions):
-        cell = (2, 0, action)
-        nudged = (with_row(counts, cell, ENDED, reward, 1e-3) for reward in (0.0, 1.0))
-        moved = [knowledge_of(made.problem, n).gaps(RIVALS, 0).estimate for n in nudged]
-        term = np.ravel_multi_index(cell, shape)
-        most = (np.max(moved, axis=0) - gaps.estimate) / 1e-3 * gaps.rows[term]
-        assert gaps.jump[term] == pytest.approx(most, rel=1e-3)
+@pytest.mark.parametrize("least", [0, -1])
+def test_where_policies_share_nothing_the_jump_is_the_most_that_a_row_can_do(least):
+    rng = np.random.default_rng(2)
+    platform = random_platform(rng, 3, 3, 2)
+    made = case(platform, np.arange(2)[:, None, None] * np.ones((3, 3), int), 0.01, discount=0.5)
+    problem = replace(made.problem, reward_range=(least, least + 1))
+    platform = replace(platform, reward=platform.reward + least)
+    counts, rival = platform.counts(uniform(problem.shape), 10**6, rng), np.array([1])
+    known = knowledge_of(problem, counts)
+    gaps = known.gaps(rival, 0)
+    as_a_start = (np.diff(known.outlook.value[0, 0])[0] - gaps.estimate[0]) / 10**6
+    for step, action in np.ndindex(3, 2):
+        cell = (step, 0, action)
+        outcomes = product([ENDED, *range(3 * (step < 2))], problem.reward_range)
+        nudged = (with_row(counts, cell, after, float(reward), 1.0) for after, reward in outcomes)
+        moved = max(knowledge_of(problem, n).gaps(rival, 0).estimate[0] for n in nudged)
+        term = np.ravel_multi_index(cell, problem.shape)
+        most = moved - gaps.estimate[0] - (step == 0) * as_a_start
+        assert gaps.jump[term] == pytest.approx(most * gaps.rows[term], rel=1e-3)
 
 
 def test_the_bound_on_a_rare_reward_is_near_the_exact_poisson_one():

@@ -57,3 +57,14 @@ def test_users_who_differ_by_chance_raise_it_only_if_they_are_not_named():
     rules = [{"policy": "all", "action": 1}]
     assert message(perp_ope.evaluate(log, rules))
     assert message(perp_ope.evaluate(log, rules, cluster="user")) is None
+
+
+@pytest.mark.parametrize(("chances", "warns"), [((0.1, 0.1005), False), ((0.1, 0.13), True)])
+def test_propensities_that_differ_only_as_by_rounding_are_not_compared(chances, warns):
+    rng = np.random.default_rng(0)
+    keen = rng.integers(2, size=20_000)
+    chance = np.array(chances)[keen]
+    treated = rng.random(len(keen)) < chance
+    log = pd.DataFrame({"action": treated * 1, "reward": rng.binomial(1, 0.2 + 0.5 * keen)})
+    log["propensity"] = np.where(treated, chance, 1 - chance)
+    assert bool(message(perp_ope.evaluate(log, [{"policy": "all", "action": 1}]))) == warns

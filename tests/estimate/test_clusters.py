@@ -85,3 +85,27 @@ def test_clusters_of_one_episode_are_no_clusters():
     assert judge(log)[0].difference_interval == pytest.approx(
         judge(log, cluster=None)[0].difference_interval
     )
+
+
+def test_the_freedom_is_that_of_the_pairs_of_rows_that_share_a_market():
+    rng, episodes = np.random.default_rng(0), 150
+    log = pd.DataFrame({"episode": np.arange(episodes).repeat(2), "step": [1, 2] * episodes})
+    log["market"], log["state"] = log["episode"] % 30, rng.choice(list("abc"), len(log))
+    log["action"], log["reward"] = rng.choice(["old", "new"], len(log)), rng.random(len(log))
+    here = (log["step"] == 2) & (log["state"] == "b")
+    log.loc[here, "action"] = np.where(log.loc[here, "market"] < 7, "new", "old")
+
+    def shared(rows):
+        sizes = rows["market"].value_counts()
+        return (sizes * (sizes - 1)).sum() / (len(rows) * (len(rows) - 1))
+
+    cells = [cell for _, cell in log[here].groupby("action")]
+    hidden = [max(shared(cell) - shared(log[here]), 0) / (1 - shared(log[here])) for cell in cells]
+    freedom = 1 / np.average(hidden, weights=[1 / len(cell) for cell in cells]) - 1
+    rules = [{"policy": "new", "step": 2, "state": "b", "action": "new"}]
+    rules.append({"policy": "old", "step": "*", "state": "*", "action": "old"})
+    production = log.assign(action="old")
+    found = perp_ope.evaluate(
+        log, rules, reference_logs=production, reference="old", cluster="market", estimator="paper"
+    )
+    assert found._inference.estimate.freedom[0] == pytest.approx(freedom)

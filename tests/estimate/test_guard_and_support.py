@@ -69,6 +69,16 @@ def test_in_the_model_a_cell_counts_for_a_difference_only_as_far_as_their_traffi
     assert thin.largest[3, -1] == pytest.approx((1 / 4) ** 2)
 
 
+def test_in_the_model_only_the_traffic_that_both_send_is_shared():
+    sample = Sample(log([4, 56, 0], [20, 40, 0]))
+    tables = np.array([[[0.5, 0.5, 0], [0, 1, 0]], [[1, 0, 0], [1, 0, 0]]])
+    candidates = Candidates.named(Policies.of(tables[:, :, None]), np.zeros((2, 0, 2), int), 0)
+    found = analyse(Run.of(sample, candidates, "model"), ReturnBounds.of(2, (0, 1))).estimate
+    apart = (0.5 * 2 / 4) ** 2 + (0.5 * 2 / 56) ** 2 + (1 / 20) ** 2 + (1 / 40) ** 2
+    assert found.guard.total[1, -1] == pytest.approx(apart + (0.5 / 4) ** 2 + (2 / 60) ** 2)
+    assert found.guard.largest[1, -1] == pytest.approx((0.5 * 2 / 4) ** 2)
+
+
 def test_a_return_range_caps_it():
     found = run([(1, 0)], return_range=(0, 1)).estimate
     assert found.guard.total[1, -1] == pytest.approx((1 / 10) ** 2 + (1 / 50) ** 2 + (1 / 40) ** 2)
@@ -150,6 +160,17 @@ def test_a_cell_seen_only_at_the_last_step_has_a_reward_and_an_unknown_future():
     found, _, support = widened(sample, tables, "difference", stationary=True, discount=0.5)
     assert (found.point[1], found.below[1], found.above[1]) == pytest.approx((0.25, 0.5, 1))
     assert support.gaps[1] == [(0, 0, 1, 1.0)]
+
+
+def test_a_known_reward_before_an_unknown_future_is_discounted():
+    shape, columns = Shape(3, 1, 2), np.array([[0, 1, 2, 2], [0] * 4, [0, 0, 0, 1]])
+    after, reward = np.array([0, 0, ENDED, ENDED]), np.array([0, 0, 0, 1.0])
+    counts = Counts.of_rewards(shape, *columns, after, reward, np.full(4, 10.0))
+    policies = Policies.of(np.eye(2)[np.array([(0, 0, 0), (0, 1, 0)])][:, :, None])
+    candidates = Candidates.named(policies, np.zeros((3, 0, 2), dtype=int), 0)
+    run = Run.of(Sample(counts), candidates, "model", stationary=True, discount=0.5)
+    found = analyse(run, ReturnBounds.of(3, (0, 1), discount=0.5)).estimate
+    assert (found.point[1], found.below[1], found.above[1]) == pytest.approx((0.5, 0, 0.25))
 
 
 def test_gaps_are_ranked_by_traffic():
