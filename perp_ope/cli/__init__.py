@@ -1,5 +1,7 @@
 """The `perp-ope` command. Its modules import the library only when a command runs."""
 
+import atexit
+import gc
 import os
 from typing import Annotated
 
@@ -52,5 +54,8 @@ def main() -> None:
     """Run the command line."""
     # The work is already shared among threads, and OpenBLAS's own would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The imports leave many lasting objects, which the collector would search again and again.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     output.tolerate_any_text()
     app(prog_name="perp-ope")

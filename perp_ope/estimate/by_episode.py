@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,9 @@ from perp_ope.mdp.episodes import Episodes, EpisodeSource
 
 _TABLE_KEPT = 40_000_000
 """A table of influences with more figures than this is remade in blocks for each batch."""
+_TABLE_CACHED = 4_000_000
+"""From one with more than this, each row waits on main memory."""
+_LEAST_LEFT = 1e-4
 _TABLE_REMADE = 2_500_000
 _SUMS_CACHED = 500_000
 _THREADS = 2
@@ -33,6 +36,8 @@ def episode_squares(source: EpisodeSource, influence: Influence, logs: list[bool
     if sizes[-1] * width > _TABLE_KEPT:
         return sum_squares(source, _Remade.of(influence, logs, sizes), width)
     index = _Index.of(influence, logs, range(horizon))
+    if sizes[-1] * width > _TABLE_CACHED and (squares := _in_single(source, index, influence)):
+        return squares
     kept = partial(_from_table, index, index.terms(influence))
     return sum_squares(source, kept, width, at_once=_SUMS_CACHED)
 
@@ -54,7 +59,8 @@ class _Rows(NamedTuple):
 
 
 def _sum_rows(table: Floats, index: Ints, weight: Floats, offsets: Ints) -> Floats:
-    return np.asarray(csr_array((weight, index, offsets), (len(offsets) - 1, len(table))) @ table)
+    picks = weight.astype(table.dtype, copy=False), index, offsets
+    return np.asarray(csr_array(picks, (len(offsets) - 1, len(table))) @ table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +112,7 @@ def _stack(pieces: Iterator[Terms], entries: int) -> Terms:
     first = next(pieces)
     if len(first.fixed) == entries:
         return first
-    fixed = np.empty((entries, first.fixed.shape[1]))
+    fixed = np.empty((entries, first.fixed.shape[1]), first.fixed.dtype)
     slopes, cells, entry, cell = [], [], 0, 0
     for piece in chain([first], pieces):
         fixed[entry : entry + len(piece.fixed)] = piece.fixed
@@ -118,6 +124,45 @@ def _stack(pieces: Iterator[Terms], entries: int) -> Terms:
 
 def _from_table(index: _Index, terms: Terms, batch: Episodes) -> Floats:
     return index.find(batch).sum(terms)
+
+
+@dataclass(frozen=True, eq=False)
+class _Halved:
+    """From a table in single precision, which is read twice as fast. Squares stay in double."""
+
+    index: _Index
+    terms: Terms
+    unit: float
+    """The largest reward, by which all are divided so that nothing overflows."""
+    size: Floats
+    """Each column's sum over the rows of `fixed` squared, to which rounding is in proportion."""
+
+    @classmethod
+    def of(cls, index: _Index, influence: Influence) -> "_Halved":
+        seen = influence.run.sample.pooled
+        unit = float(max(seen.reward_max.max(), -seen.reward_min.min())) or 1.0
+        size = np.zeros(influence.parts.shape[1])
+
+        def pieces() -> Iterator[Terms]:
+            for step, log in product(index.steps, index.logs):
+                fixed, slope, cell = influence.terms(step, log)
+                size[:] += np.einsum("t,tp,tp->p", influence.log(log).at(step).count, fixed, fixed)
+                fixed /= unit
+                yield Terms(fixed.astype(np.float32), slope.astype(np.float32), cell)
+
+        return cls(index, _stack(pieces(), len(index.keys)), unit, size)
+
+    def __call__(self, batch: Episodes) -> Floats:
+        rows = self.index.find(batch)
+        summed = rows._replace(reward=rows.reward / self.unit).sum(self.terms)
+        return np.multiply(summed, self.unit, dtype=np.float64)
+
+
+def _in_single(source: EpisodeSource, index: _Index, influence: Influence) -> Squares | None:
+    """None where terms cancel so far that rounding would show, as with rewards far from 0."""
+    halved = _Halved.of(index, influence)
+    squares = sum_squares(source, halved, len(halved.size), at_once=_SUMS_CACHED)
+    return squares if (np.diag(squares.gram) >= _LEAST_LEFT * halved.size).all() else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from perp_ope.estimate import by_episode, difference, effect
 from perp_ope.mdp.counts import Counts
 from perp_ope.mdp.episodes import InMemory, Sample
 from tests.estimate.variants import VARIANTS, Variant, World
-from tests.support import take
+from tests.support import random_platform, take
 
 # Three differences, a pair of candidates, a candidate's value, and the reference's value.
 CONTRASTS = np.array(
@@ -124,6 +124,24 @@ def test_batches_and_blocks_change_nothing(variant, kept, held, monkeypatch):
     np.testing.assert_allclose([split.below, split.above], [whole.below, whole.above], atol=1e-14)
     assert split.freedom == pytest.approx(whole.freedom)
     assert split.freedom[-1] == pytest.approx(39 if variant.clustered else 199)
+
+
+@pytest.mark.parametrize(
+    ("offset", "unit", "exact"),
+    [(0, 1, False), (0, 1e90, False), (0, 1e-90, False), (1e6, 1, True)],
+)
+@pytest.mark.parametrize("method", ["difference", "model"])
+def test_a_large_table_is_halved_only_where_that_loses_nothing(
+    monkeypatch, method, offset, unit, exact
+):
+    world = World(Variant(method=method))
+    world.platform = random_platform(world.rng, 3, 3, 3, ending=0)
+    logs = [replace(log, reward=log.reward * unit + offset) for log in world.logs(400)]
+    double = world.estimate(world.sample(logs)).covariance
+    monkeypatch.setattr(by_episode, "_TABLE_CACHED", 0)
+    single = world.estimate(world.sample(logs)).covariance
+    np.testing.assert_allclose(single, double, rtol=0, atol=1e-6 * np.abs(double).max())
+    assert (single == double).all() == exact
 
 
 def test_counts_of_rewards_far_from_zero_keep_the_variance_that_their_range_allows():
