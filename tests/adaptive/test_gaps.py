@@ -62,19 +62,18 @@ def test_a_cells_moments_are_those_of_its_rows_influences(stationary):
     gaps, skews = known.gaps(RIVALS, 0), 0
     for state, action in np.ndindex(shape.states, shape.actions):
         own = (counts.state == state) & (counts.action == action)
-        own = counts.select(own & (counts.step < 1 + stationary))
+        own = counts.select(own & np.isin(counts.step, [0, 1] if stationary else [1]))
         after, reward = np.tile(own.next_state, 2), np.repeat([0.0, 1.0], len(own))
         chance = np.append(own.count - own.reward_sum, own.reward_sum) / own.count.sum()
         nudged = (
-            knowledge_of(made.problem, with_row(counts, (0, state, action), *outcome, 1e-3))
+            knowledge_of(made.problem, with_row(counts, (1, state, action), *outcome, 1e-3))
             for outcome in zip(after, reward, strict=True)
         )
         moved = np.array([other.gaps(RIVALS, 0).estimate for other in nudged]) - gaps.estimate
-        # A first step's row is also one more start, which moves all of a cell's rows alike.
         influence = (moved - chance @ moved) / 1e-3 * own.count.sum()
-        common = reward + (not stationary) * np.append(known.outlook.value[1, :, 0], 0)[after]
+        common = 0.8 * reward + (not stationary) * np.append(known.outlook.value[2, :, 0], 0)[after]
         common -= chance @ common
-        term = state * shape.actions + action
+        term = np.ravel_multi_index((int(not stationary), state, action), shape)
         loading = chance * common @ influence / np.sqrt(chance @ common**2)
         if not stationary:
             assert gaps.variance[term] == pytest.approx(chance @ influence**2, rel=1e-3, abs=1e-12)

@@ -39,7 +39,7 @@ def test_for_a_coin_it_is_the_rise_that_costs_the_likelihood_z_squared_over_2(ro
     assert 0.995 * exact < radius < 1.04 * exact
 
 
-@pytest.mark.parametrize("jump", [10, 20, 60])
+@pytest.mark.parametrize("jump", [5, 20, 60])
 def test_the_likelihood_is_spent_on_noise_and_on_an_unseen_outcome_as_does_most(jump):
     radius, z = reach(gap((100, 0.99, 0, 1), (1000, 0, 0, jump * 10)))
     variance = 0.01 + 0.25 * (1 / 100) ** 2 + 0.25 * (jump / 100) ** 2
