@@ -21,6 +21,7 @@ _TABLE_KEPT = 40_000_000
 _TABLE_CACHED = 4_000_000
 """From one with more than this, each row waits on main memory."""
 _LEAST_LEFT = 1e-4
+"""The share of its terms' squares that a variance must keep, for single precision to do."""
 _TABLE_REMADE = 2_500_000
 _SUMS_CACHED = 500_000
 _THREADS = 2

@@ -160,7 +160,7 @@ def _simple(kind: pa.DataType) -> pa.DataType:
 def _written_out(decimals: pa.Array) -> pa.Array:
     """As text, and without the exponent in which Arrow writes a zero such as `0E-18`."""
     texts = decimals.cast(pa.string())
-    if not (text_bytes(texts)[0] == ord("E")).any():
-        return texts
-    encoded = decimals.dictionary_encode()
-    return pa.array(map(label, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+    tiny = pc.match_substring(texts, "E").fill_null(False)
+    encoded = decimals.filter(tiny).dictionary_encode()
+    respelt = pa.array(map(label, encoded.dictionary.to_pylist()), pa.string())
+    return pc.replace_with_mask(texts, tiny, respelt.take(encoded.indices))
