@@ -1,31 +1,21 @@
 """Episodes and wrong picks of the practical experiment, beside three baselines."""
 
-from collections import defaultdict
 from dataclasses import replace
 from math import log
 
 import numpy as np
 from scipy.stats import gmean
 
-from benchmarks.adaptive_platforms import Case, case, repeat
-from benchmarks.harness import IMAGES, MODELS, TRUTH, publish, table
+from benchmarks.harness import IMAGES, publish, table
 from perp_ope import plan
-from perp_ope.adaptive.derived import distinct
-from perp_ope.adaptive.design import Objective, evenly, occupancy_of, solve
-from perp_ope.adaptive.forecast import EvenSplit, arms, forecast
-from perp_ope.adaptive.practical.loop import PracticalStrategy
-from perp_ope.adaptive.practical.variance import exposure
-from perp_ope.data.model_file import read_model
-from perp_ope.data.rules import compile_rules, read_rules
-from perp_ope.mdp.counts import ENDED
+from perp_ope.adaptive.design import Objective, solve
+from perp_ope.adaptive.strategies.practical.influence import exposure
+from perp_ope.adaptive.strategies.practical.loop import PracticalStrategy
+from perp_ope.core.counts import ENDED
 from perp_ope.mdp.simulator import Simulator
-
-
-class UniformLogging(PracticalStrategy):
-    """Every action equally often."""
-
-    def allocate(self, objective):
-        return occupancy_of(self.knowledge.model, evenly(self.problem.allowed))
+from perp_ope.planning.forecast import EvenSplit, arms, forecast
+from tests.support.cases import Case, UniformLogging, bundled, repeat, return_law
+from tests.support.paths import MODELS, TRUTH
 
 
 class Pedel(PracticalStrategy):
@@ -33,43 +23,16 @@ class Pedel(PracticalStrategy):
 
     def allocate(self, objective):
         look = self.look
-        flow = self.knowledge.outlook.flow[:, :, [*look.rivals, look.verdict.leader]]
+        flow = self.knowledge.influence_bounds.flow[:, :, [*look.rivals, look.verdict.leader]]
         margin = self.problem.epsilon - np.append(look.gaps.estimate, look.gaps.estimate.max())
         visits = np.vstack([self.knowledge.terms.gather(flow), np.zeros(len(margin))])
         return super().allocate(replace(objective, weights=((visits / margin) ** 2).T))
 
 
-def bundled(name):
-    """One of the models in datasets/, with its ε."""
-    model = read_model(MODELS / f"{name}.json")
-    rules = read_rules(MODELS / f"{name}.policies.csv")
-    platform = model.simulator
-    policies = compile_rules(
-        rules, model.space, platform.shape.horizon, reference=rules.names[0]
-    ).policies
-    return case(platform, policies, TRUTH[name]["epsilon"])
-
-
-def return_law(platform, policy):
-    """The exact distribution of one policy's return, as {return: probability}."""
-    here = {state: {0.0: chance} for state, chance in enumerate(platform.start)}
-    law = defaultdict(float)
-    for step in range(platform.shape.horizon):
-        there = defaultdict(lambda: defaultdict(float))
-        for i in np.flatnonzero(platform.step == step):
-            chance = policy[step, platform.state[i], platform.action[i]] * platform.probability[i]
-            over = platform.next_state[i] == ENDED or step == platform.shape.horizon - 1
-            for earned, mass in here.get(platform.state[i], {}).items() if chance else ():
-                target = law if over else there[platform.next_state[i]]
-                target[round(earned + platform.reward[i], 9)] += mass * chance
-        here = there
-    return law
-
-
 def as_arms(made):
     """What an A/B/n test sees: each episode is one draw of its policy's return."""
     problem, policies = arms(made.problem), made.problem.policies
-    laws = [return_law(made.platform, policies.dense(p)) for p in distinct(made.problem)[0]]
+    laws = [return_law(made.platform, policies.dense(p)) for p in made.problem.distinct()[0]]
     rows = [(arm, *outcome) for arm, law in enumerate(laws) for outcome in law.items()]
     arm, reward, chance = map(np.array, zip(*rows, strict=True))
     zero = np.zeros_like(arm)

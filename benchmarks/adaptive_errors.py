@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.adaptive_platforms import Runs, hard_cases, random_case, repeat
 from benchmarks.harness import publish, table
+from tests.support.cases import Runs, hard_cases, random_case, repeat
 
 
 def row(name, runs):

@@ -6,25 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from benchmarks.adaptive_platforms import figure1, repeat
-from benchmarks.harness import MODELS, PUBLIC_DATA, publish, table
-from perp_ope import Experiment, plan
+from benchmarks.harness import publish, table
+from perp_ope import plan
 from perp_ope.adaptive.answer import Answer
-from perp_ope.data.labels import Space
+from perp_ope.core.labels import Space
 from perp_ope.data.model_file import read_model
-from perp_ope.data.rules import policy_frame
 from perp_ope.data.write import counts_frame
-from perp_ope.estimate.checks.markov import Memory
-from tests.support import random_platform, uniform
-
-LAKE = {
-    "careful": "0333000031000210",
-    "shortest": "1210101021100220",
-    "right_at_start": "2333000031000210",
-    "down_at_the_fork": "0333000011000210",
-    "rushes_the_goal": "0333000031000220",
-}
-"""Each policy's action in FrozenLake's 16 states."""
+from perp_ope.diagnostics.markov import LagStatistics
+from perp_ope.hosting import HostedExperiment
+from perp_ope.policies.rules import policy_frame
+from tests.support.cases import figure1, repeat
+from tests.support.episodes import random_platform, uniform
+from tests.support.outside import frozen_lake, hillstrom
+from tests.support.paths import MODELS, PUBLIC_DATA
 
 
 def scaling(runs):
@@ -44,75 +38,6 @@ At a gap of 0.01, `plan` gives ρ = {measures.rho:.2f} (exactly 36),
 H·U/Δ² = {measures.reference_cost:,.0f} and a PEDEL measure of {measures.pedel:,.0f}.
 
 {table(["Gap", "Median episodes", "Wrong picks"], rows)}"""
-
-
-def finish(experiment, platform):
-    while (request := experiment.ask()) is not None:
-        experiment.tell(request.id, platform(request.policy, request.episodes))
-    return experiment.result()
-
-
-def frozen_lake(seed, epsilon=0.02, horizon=50):
-    """One run in the real environment, and each policy's exact value from its own table."""
-    import gymnasium
-
-    from perp_ope.gym import GymPlatform
-
-    env, values = gymnasium.make("FrozenLake-v1"), {}
-    for name, moves in LAKE.items():
-        value = np.zeros(16)
-        for _ in range(horizon):
-            outcomes = [env.unwrapped.P[state][int(move)] for state, move in enumerate(moves)]
-            value = [
-                sum(p * (r + value[s] * (not end)) for p, s, r, end in row) for row in outcomes
-            ]
-        values[name] = value[0]
-    lake = GymPlatform(env, horizon=horizon, seed=seed)
-    rules = [
-        {"policy": name, "state": state, "action": move}
-        for name, moves in reversed(LAKE.items())
-        for state, move in enumerate(moves)
-    ]
-    ranges = {"reward_range": (0, 1), "return_range": (0, 1)}
-    experiment = Experiment(
-        rules,
-        states=lake.states,
-        actions=lake.actions,
-        horizon=horizon,
-        stationary=True,
-        epsilon=epsilon,
-        **ranges,
-    )
-    return finish(experiment, lake.run), values
-
-
-def hillstrom(folder, seed, epsilon=0.001):
-    """One run on customers drawn with replacement, and each policy's exact value among them."""
-    data = pd.read_csv(folder / "hillstrom.csv").astype({"mens": str, "womens": str})
-    state, rng = ["mens", "womens"], np.random.default_rng(seed)
-    share = data.groupby(state).size() / len(data)
-    visits = data.groupby([*state, "segment"]).visit.mean()
-
-    def platform(policy, episodes):
-        rows = policy.drop(columns="probability").assign(next_mens="", next_womens="")
-        chance = share[pd.MultiIndex.from_frame(policy[state])].to_numpy() * policy.probability
-        count = rng.multinomial(episodes, chance / chance.sum())
-        paid = rng.binomial(count, visits[pd.MultiIndex.from_frame(policy[[*state, "action"]])])
-        return rows.assign(count=count, reward_sum=paid, reward_sq_sum=paid)[count > 0]
-
-    mails = visits.unstack()
-    names = {"No E-Mail": "no_mail", "Mens E-Mail": "mens_mail", "Womens E-Mail": "womens_mail"}
-    earned = mails.rename(columns=names)
-    earned["targeted"] = earned.womens_mail.where(earned.index == ("0", "1"), earned.mens_mail)
-    experiment = Experiment(
-        folder / "policies.csv",
-        states=share.index.to_frame().to_dict("records"),
-        actions=list(names),
-        horizon=1,
-        reward_range=(0, 1),
-        epsilon=epsilon,
-    )
-    return finish(experiment, platform), (share @ earned).to_dict()
 
 
 def real_platforms(runs):
@@ -145,7 +70,7 @@ def warnings_of(name, seed, rounds, fault=None):
     """The warnings of a run of rows, in batches of 200, with a fault in its second half."""
     model, rng = read_model(MODELS / f"{name}.json"), np.random.default_rng(seed)
     platform, shape = model.simulator, model.simulator.shape
-    experiment = Experiment(
+    experiment = HostedExperiment(
         MODELS / f"{name}.policies.csv",
         states=[label for (label,) in model.space.states],
         actions=model.space.actions,
@@ -165,7 +90,7 @@ def warnings_of(name, seed, rounds, fault=None):
         rows = platform.episodes(policy, request.episodes, rng)
         if late and fault == "logs_disagree":
             rows = replace(rows, reward=rows.reward * (rng.random(len(rows.reward)) < 0.8))
-        experiment.tell(request.id, Answer(rows.counts(shape), Memory.of(rows, shape), True))
+        experiment.tell(request.id, Answer(rows.counts(shape), LagStatistics.of(rows, shape), True))
     raised = {notice.code for notice in experiment.result().warnings}
     return raised & {"policy_mismatch", "logs_disagree", "not_markov"}
 
@@ -203,7 +128,7 @@ def round_seconds(stationary, episodes):
         rng.random(size) < 0.1, rng.integers(5, size=size), rng.integers(5, size=size[1:])
     )
     rules = pd.concat(policy_frame(np.eye(5)[own], space, f"p{p}") for p, own in enumerate(actions))
-    experiment = Experiment(
+    experiment = HostedExperiment(
         rules,
         states=[label for (label,) in space.states],
         actions=space.actions,
@@ -213,7 +138,7 @@ def round_seconds(stationary, episodes):
         stationary=stationary,
     )
     counts = platform.counts(experiment._proposal().policy, episodes, rng)
-    request, answer = experiment.ask(), experiment._reader.read(counts_frame(counts, space))
+    request, answer = experiment.ask(), experiment.reader.read(counts_frame(counts, space))
     began = time.perf_counter()
     experiment.tell(request.id, answer)
     experiment.ask()

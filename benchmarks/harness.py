@@ -2,20 +2,16 @@
 
 import argparse
 import fcntl
-import json
 import os
 import platform
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
-MODELS = ROOT / "datasets" / "models"
+from tests.support.paths import ROOT
+
 PAGE = ROOT / "docs" / "benchmarks.md"
 IMAGES = ROOT / "docs" / "images"
-PUBLIC_DATA = Path(os.environ.get("PERP_OPE_PUBLIC_DATA", ROOT.parent / "shared" / "data"))
-TRUTH = json.loads((MODELS / "truth.json").read_text())
-"""For each simulated platform, its `epsilon` and each policy's exact value."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,28 +1,13 @@
 """Remakes the README's picture of the report: `python -m benchmarks.screenshot`."""
 
 import io
-import shutil
 
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-import perp_ope
-from benchmarks.harness import IMAGES, ROOT
-
-EXAMPLE = ROOT / "datasets" / "rentals"
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-
-
-def example() -> perp_ope.Evaluation:
-    """The rentals example, evaluated."""
-    return perp_ope.evaluate(
-        EXAMPLE / "explore.csv",
-        EXAMPLE / "policies.csv",
-        reference_logs=EXAMPLE / "production.csv",
-        reference="production",
-        state=["rooms", "demand"],
-        reward_range=(0, 1),
-    )
+from benchmarks.harness import IMAGES
+from tests.support.programs import CHROMIUM
+from tests.support.results import example
 
 
 def main() -> None:

@@ -1,51 +1,59 @@
 """Compare candidate policies with production by estimating only how they differ."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
-from perp_ope.errors import InputError
+from perp_ope.errors import InputError, LimitError
+from perp_ope.limits import Limits
+from perp_ope.notices import Notice
+from perp_ope.registry import load as _load
 
 if TYPE_CHECKING:
     from perp_ope.adaptive.experiment import Experiment
-    from perp_ope.adaptive.planning import plan
-    from perp_ope.adaptive.rehearsal import rehearse
-    from perp_ope.batch.evaluate import evaluate
-    from perp_ope.batch.result import Evaluation
-    from perp_ope.data.reduce import counts
-    from perp_ope.data.simulate import simulate
-    from perp_ope.limits import Limits
+    from perp_ope.evaluation.counts import counts
+    from perp_ope.evaluation.evaluate import evaluate
+    from perp_ope.planning.plan import plan
+    from perp_ope.planning.rehearse import rehearse
+    from perp_ope.planning.simulate import simulate
+    from perp_ope.results.evaluation import (
+        Comparison,
+        CrossCheck,
+        EpisodeCounts,
+        Evaluation,
+        PolicyResult,
+        ReferenceResult,
+    )
+    from perp_ope.results.outcome import Outcome, PolicyEstimate, Request, Round
+    from perp_ope.results.planning import Complexity, Plan, Rehearsal, Run
 
 __version__ = "0.1.0"
 __all__ = [
-    "Evaluation",
-    "Experiment",
-    "InputError",
-    "Limits",
-    "counts",
-    "evaluate",
-    "plan",
-    "rehearse",
-    "simulate",
-]
+    "Comparison", "Complexity", "CrossCheck", "EpisodeCounts", "Evaluation", "Experiment",
+    "InputError", "LimitError", "Limits", "Notice", "Outcome", "Plan", "PolicyEstimate",
+    "PolicyResult", "ReferenceResult", "Rehearsal", "Request", "Round", "Run", "counts",
+    "evaluate", "plan", "rehearse", "simulate",
+]  # fmt: skip
 
 # Loaded on first use, so that `perp-ope --help` does not wait for NumPy, pandas and DuckDB.
 _HOMES = {
-    "Evaluation": "batch.result",
-    "Experiment": "adaptive.experiment",
-    "Limits": "limits",
-    "counts": "data.reduce",
-    "evaluate": "batch.evaluate",
-    "plan": "adaptive.planning",
-    "rehearse": "adaptive.rehearsal",
-    "simulate": "data.simulate",
+    "adaptive.experiment": "Experiment",
+    "evaluation.counts": "counts",
+    "evaluation.evaluate": "evaluate",
+    "planning.plan": "plan",
+    "planning.rehearse": "rehearse",
+    "planning.simulate": "simulate",
+    "results.evaluation": "Comparison CrossCheck EpisodeCounts Evaluation "
+    "PolicyResult ReferenceResult",
+    "results.outcome": "Outcome PolicyEstimate Request Round",
+    "results.planning": "Complexity Plan Rehearsal Run",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        for module, names in _HOMES.items():
+            if name in names.split():
+                return _load(f"{module}:{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -11,12 +11,12 @@ import pandas as pd
 from gymnasium.spaces import Discrete, MultiDiscrete, Tuple
 from gymnasium.wrappers import TimeLimit
 
-from perp_ope.adaptive import checked
 from perp_ope.adaptive.setup import space_of
-from perp_ope.data.rules import compile_rules, read_rules
 from perp_ope.data.sources import Source
 from perp_ope.errors import InputError, LimitError
 from perp_ope.limits import Limits
+from perp_ope.policies.rules import compile_rules, read_rules
+from perp_ope.validation import whole
 
 __all__ = ["GymPlatform"]
 
@@ -35,7 +35,7 @@ class GymPlatform:
         limit = min(_time_limits(env), default=None)
         if horizon is None and limit is None:
             raise InputError("The environment has no time limit. Give a horizon.")
-        self.horizon = checked.whole("horizon", limit if horizon is None else horizon)
+        self.horizon = whole("horizon", limit if horizon is None else horizon)
         if limit is not None and self.horizon > limit:
             raise InputError(
                 f"The horizon is {self.horizon}, but the environment stops after {limit} steps. "
@@ -71,7 +71,7 @@ class GymPlatform:
             raise InputError(f"There is no action {unknown[0]!r}. Use one of {self.actions}.")
         running = compiled.policies.dense(0).cumsum(axis=2)
         actions, rows = [int(action) for action in self._space.actions], []
-        for episode in range(1, checked.whole("episodes", episodes) + 1):
+        for episode in range(1, whole("episodes", episodes) + 1):
             observation, _ = self._env.reset()
             for step in range(1, self.horizon + 1):
                 seen = tuple(map(int, np.atleast_1d(observation)))

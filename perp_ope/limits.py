@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from perp_ope.errors import LimitError
+
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
@@ -16,3 +18,13 @@ class Limits:
     policies: int = 2_000
     table: int = 200_000_000
     """Steps × states × policies: the size of a value table."""
+
+
+def check_sizes(subject: str, *sizes: tuple[str, int, int]) -> None:
+    """Refuse the first that is too large. Each is what is counted, its number and its limit."""
+    for what, size, most in sizes:
+        if size > most:
+            raise LimitError(
+                f"{subject} has {size:,} {what}, and the limit is {most:,}. Make it smaller, or "
+                "raise the limits."
+            )

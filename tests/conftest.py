@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.harness import PUBLIC_DATA
+from tests.support.paths import PUBLIC_DATA
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ from importlib.metadata import packages_distributions
 
 import pytest
 
-from benchmarks.harness import ROOT
+from tests.support.paths import ROOT
 
 SOURCES = {"perp_ope": ROOT / "perp_ope", "perp_service": ROOT / "service" / "perp_service"}
 

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from benchmarks.harness import ROOT
+from tests.support.paths import ROOT
 
 RECIPES = re.findall(
     r"```sh\nperp-ope (evaluate .*?)\n```", (ROOT / "datasets/README.md").read_text(), re.S

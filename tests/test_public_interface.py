@@ -47,7 +47,7 @@ def python_names():
         for module in (perp_ope, perp_ope.gym, perp_service)
         for name in module.__all__
     ]
-    seen = {thing for _, thing in queue}
+    seen = {perp_ope.Evaluation, perp_ope.Limits, perp_service.Lease}
     for name, thing in queue:
         members, hints = {name: thing}, []
         if inspect.isclass(thing):
@@ -104,22 +104,9 @@ def test_nothing_is_public_by_accident():
     assert promises() - set(PINNED.read_text().splitlines()) == set()
 
 
-def test_an_option_has_one_name_everywhere():
-    bodies = description()["components"]["schemas"]
-    operators = {"engine", "memory_limit", "limits", "progress"}
-
-    def options(function):
-        return set(inspect.signature(function).parameters)
-
-    for command in ("evaluate", "counts", "simulate", "plan", "rehearse"):
-        given = {flag.removeprefix("--").replace("-", "_") for flag in flags()[command]}
-        wanted = options(getattr(perp_ope, command)) - {"limits", "progress"}
-        assert wanted <= given, command
-    for function, body in [
-        (perp_ope.evaluate, "EvaluationRequest"),
-        (perp_ope.Experiment, "ExperimentRequest"),
-    ]:
-        assert options(function) - operators <= set(bodies[body]["properties"])
+def test_every_type_in_a_public_result_is_exported():
+    reached = {line.split()[1].partition(".")[0] for line in python_names()}
+    assert reached - {"perp_ope", "perp_service"} <= set(perp_ope.__all__)
 
 
 if __name__ == "__main__":

@@ -1,22 +1,29 @@
 """What a platform sends back, checked and reduced to sums that merge."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial, reduce
 from operator import add
 from typing import Any
 
-from perp_ope.adaptive.setup import dump_space, load_space
-from perp_ope.adaptive.stored import dump_counts, dump_notices, load_counts, load_notices
-from perp_ope.data.labels import Space
-from perp_ope.data.logs import ReadOptions, read_logs
+from perp_ope.adaptive.serialize import (
+    dump_counts,
+    dump_notices,
+    dump_space,
+    load_counts,
+    load_notices,
+    load_space,
+)
+from perp_ope.core.counts import CUT_OFF, Counts, Shape
+from perp_ope.core.episodes import Episodes
+from perp_ope.core.labels import Space
+from perp_ope.data.reader import read_logs
 from perp_ope.data.sources import Source
-from perp_ope.errors import InputError, Notice
-from perp_ope.estimate.checks.markov import Memory
+from perp_ope.diagnostics.markov import LagStatistics
+from perp_ope.errors import InputError, placed
 from perp_ope.limits import Limits
-from perp_ope.mdp.counts import Counts, Shape
-from perp_ope.mdp.episodes import Episodes
+from perp_ope.notices import Notice
+from perp_ope.options.reading import ReadOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +31,7 @@ class Answer:
     """Some episodes. `memory` has the sums for `not_markov`, where any came as rows."""
 
     counts: Counts
-    memory: Memory | None
+    memory: LagStatistics | None
     from_rows: bool
     notices: tuple[Notice, ...] = ()
     """What the reader had to assume: the first of each code."""
@@ -36,13 +43,18 @@ class Answer:
         """How many episodes there are."""
         return self.counts.episodes
 
+    @property
+    def cut_off(self) -> bool:
+        """Whether any episode was cut off."""
+        return bool((self.counts.next_state == CUT_OFF).any())
+
     @classmethod
     def merge(cls, parts: Sequence["Answer"]) -> "Answer":
         """Several answers as one."""
         memories = [part.memory for part in parts if part.memory is not None]
         return cls(
             Counts.merge([part.counts for part in parts]),
-            Memory.sum_of(memories) if memories else None,
+            LagStatistics.sum_of(memories) if memories else None,
             all(part.from_rows for part in parts),
             tuple({n.code: n for part in reversed(parts) for n in part.notices}.values()),
         )
@@ -60,7 +72,7 @@ class Answer:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Answer":
         """The inverse of `state`."""
-        memory = None if state["memory"] is None else Memory.from_state(state["memory"])
+        memory = None if state["memory"] is None else LagStatistics.from_state(state["memory"])
         counts = load_counts(Shape(*state["shape"]), state["counts"])
         return cls(counts, memory, state["from_rows"], load_notices(state["notices"]))
 
@@ -81,17 +93,18 @@ class AnswerReader:
             return self._read(source, keep_rows)
         except InputError as error:
             # The reader's advice is for a log, whose options can still be changed.
-            if not re.search(r" --[a-z]|widen the range", str(error)):
+            if error.option is None:
                 raise
             columns = ", ".join(["episode", "step", *self.space.state_columns, "action", "reward"])
-            raise type(error)(
-                f"{error} An experiment's options are fixed, so here the rows must change: a log "
-                f"has the columns {columns}."
+            raise placed(
+                error,
+                after=f" An experiment's options are fixed, so here the rows must change: a log "
+                f"has the columns {columns}.",
             ) from None
 
     def _read(self, source: Source, keep_rows: bool) -> Answer:
-        options = ReadOptions.of(
-            state=list(self.space.state_columns),
+        options = ReadOptions(
+            state=self.space.state_columns,
             propensity="",
             horizon=self.horizon,
             reward_range=self.reward_range,
@@ -114,13 +127,7 @@ class AnswerReader:
 
     def state(self) -> dict[str, Any]:
         """As strict JSON."""
-        return {
-            "space": dump_space(self.space),
-            "horizon": self.horizon,
-            "reward_range": self.reward_range,
-            "return_range": self.return_range,
-            "limits": asdict(self.limits),
-        }
+        return vars(self) | {"space": dump_space(self.space), "limits": asdict(self.limits)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "AnswerReader":
@@ -136,11 +143,11 @@ class AnswerReader:
 
 def _summarise(
     shape: Shape, keep: bool, batches: Iterator[Episodes]
-) -> tuple[list[Memory], list[Episodes]]:
-    memories: list[Memory] = []
+) -> tuple[list[LagStatistics], list[Episodes]]:
+    memories: list[LagStatistics] = []
     kept = []
     for batch in batches:
-        memories = [reduce(add, memories, Memory.of(batch, shape))]
+        memories = [reduce(add, memories, LagStatistics.of(batch, shape))]
         if keep:
             kept.append(batch)
     return memories, kept

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from perp_ope.mdp.arrays import Flags, Floats
+from perp_ope.core.arrays import Flags, Floats
 from perp_ope.mdp.model import Layer, Model
 from perp_ope.mdp.passes import best_actions, forward
 
@@ -74,7 +74,7 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DensePolicies:
     """Dense policies [H, S × A, P], as the passes see them in a complete model."""
 
     played: Floats
@@ -106,7 +106,7 @@ def evenly(allowed: Flags) -> Floats:
 
 def occupancy_of(model: Model, policy: Floats) -> Floats:
     """The chance that an episode of `policy` [H, S, A] plays each cell of a complete model."""
-    table = Table(policy.reshape(len(policy), -1, 1))
+    table = DensePolicies(policy.reshape(len(policy), -1, 1))
     return np.concatenate([traffic.flow for traffic in forward(model, table)]).reshape(policy.shape)
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, compress, pairwise
 from typing import Any
 
-from perp_ope.adaptive.course import earned
-from perp_ope.adaptive.outcome import PolicyEstimate, Round
-from perp_ope.adaptive.stored import dump_standing, load_standing
-from perp_ope.adaptive.strategy import Standing
-from perp_ope.mdp.counts import Counts
+from perp_ope.adaptive.budget import earned
+from perp_ope.adaptive.serialize import dump_standing, load_standing
+from perp_ope.adaptive.strategies.base import Standing
+from perp_ope.core.counts import Counts
+from perp_ope.results.outcome import PolicyEstimate, Round
 
 
 @dataclass(frozen=True, eq=False)

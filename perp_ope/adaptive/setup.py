@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from perp_ope.adaptive import checked
-from perp_ope.adaptive.stored import dump_notices, load_notices
-from perp_ope.adaptive.strategy import Problem
-from perp_ope.data.labels import Space, label, nearest
-from perp_ope.data.rules import Rules, compile_patterns, compile_rules
+from perp_ope.adaptive.problem import Problem
+from perp_ope.adaptive.serialize import dump_notices, dump_space, load_notices, load_space
+from perp_ope.core.arrays import Flags
+from perp_ope.core.counts import Counts, Shape
+from perp_ope.core.labels import RESERVED, Space, label, nearest
 from perp_ope.data.sources import Source
-from perp_ope.errors import InputError, LimitError, Notice
-from perp_ope.limits import Limits
-from perp_ope.mdp.arrays import Flags
-from perp_ope.mdp.counts import Counts, Shape
+from perp_ope.errors import InputError, mention
+from perp_ope.limits import Limits, check_sizes
 from perp_ope.mdp.policies import NO_RULE, Policies
+from perp_ope.notices import Notice
+from perp_ope.options.experiment import WIDEST, ExperimentOptions
+from perp_ope.policies.rules import Rules, compile_patterns, compile_rules
+from perp_ope.validation import refusal, whole
 
-_RESERVED = {"", "episode", "step", "action", "reward", "done", "count", "policy", "probability"}
+_STORED = "reference epsilon delta reward_range return_range discount stationary".split()  # noqa: SIM905
 _WORKING_TABLES = 20
 """About how many tables of steps × states × actions × policies a round holds at once."""
 
@@ -38,17 +40,9 @@ class Setup:
         cls,
         rules: Rules,
         space: Space,
-        *,
-        horizon: int,
-        reward_range: tuple[float, float],
-        epsilon: float,
-        delta: float,
-        reference: str | None,
+        options: ExperimentOptions,
         forbidden: Source | None,
-        stationary: bool,
-        discount: float,
-        return_range: tuple[float, float] | None,
-        limits: Limits,
+        *,
         first_step: int | None = 1,
         occurs: Flags | None = None,
         piloted: bool = False,
@@ -58,14 +52,10 @@ class Setup:
         It needs a rule wherever a state `occurs` [H, S], which is everywhere unless that is known.
         A `piloted` space holds only what a pilot met, so a ban may name something beyond it.
         """
-        shape = Shape(checked.whole("horizon", horizon), len(space.states), len(space.actions))
-        reward_range = checked.span("reward_range", reward_range)
-        if return_range is not None:
-            return_range = checked.returns(return_range, reward_range, shape.horizon)
-        epsilon, delta = checked.tolerance(epsilon), checked.risk(delta)
-        discount = checked.number("discount", discount, 0, 1, "a number above 0 and at most 1")
+        shape = Shape(whole("horizon", options.horizon), len(space.states), len(space.actions))
+        reward_range, limits = _reward_range(options, shape.horizon), options.limits
         _check_size(shape, len(rules.names), limits)
-        reference = rules.names[0] if reference is None else reference
+        reference = rules.names[0] if options.reference is None else options.reference
         compiled = compile_rules(
             rules,
             space,
@@ -89,15 +79,15 @@ class Setup:
             shape=shape,
             policies=_completed(compiled.policies, allowed),
             reference=compiled.reference or 0,
-            epsilon=epsilon,
-            delta=delta,
+            epsilon=options.epsilon,
+            delta=options.delta,
             reward_range=reward_range,
-            return_range=return_range,
-            discount=discount,
-            stationary=checked.flag("stationary", stationary),
+            return_range=options.return_range,
+            discount=options.discount,
+            stationary=options.stationary,
             allowed=allowed,
         )
-        notices = (*_reckless(delta), *compiled.notices, *_beyond_the_pilot(idle))
+        notices = (*_reckless(options.delta), *compiled.notices, *_beyond_the_pilot(idle))
         setup = cls(space, tuple(compiled.names), problem, notices)
         setup._check_allowed()
         return setup
@@ -112,13 +102,7 @@ class Setup:
             "choice": problem.policies.choice.tolist(),
             "mixtures": problem.policies.mixtures.tolist(),
             "forbidden": np.flatnonzero(~problem.allowed).tolist(),
-            "reference": problem.reference,
-            "epsilon": problem.epsilon,
-            "delta": problem.delta,
-            "reward_range": problem.reward_range,
-            "return_range": problem.return_range,
-            "discount": problem.discount,
-            "stationary": problem.stationary,
+            **{name: getattr(problem, name) for name in _STORED},
         }
 
     @classmethod
@@ -128,17 +112,14 @@ class Setup:
         shape = Shape(len(choice), len(space.states), len(space.actions))
         allowed = np.ones(shape, dtype=bool)
         allowed.flat[state["forbidden"]] = False
+        stored: dict[str, Any] = {
+            n: tuple(v) if isinstance(v := state[n], list) else v for n in _STORED
+        }
         problem = Problem(
             shape=shape,
             policies=Policies(choice, np.array(state["mixtures"], dtype=np.float64)),
-            reference=state["reference"],
-            epsilon=state["epsilon"],
-            delta=state["delta"],
-            reward_range=tuple(state["reward_range"]),
-            return_range=state["return_range"] and tuple(state["return_range"]),
-            discount=state["discount"],
-            stationary=state["stationary"],
             allowed=allowed,
+            **stored,
         )
         notices = load_notices(state["notices"])
         return cls(space, tuple(state["names"]), problem, notices)
@@ -162,7 +143,7 @@ def space_of(states: Iterable[object], actions: Iterable[object]) -> Space:
     if isinstance(listed[0], Mapping):
         columns = tuple(map(label, listed[0]))
     for column in columns:
-        if column.casefold() in _RESERVED:
+        if column.casefold() in ("", *RESERVED):
             raise InputError(f"A state column is called {column!r}, as a log's own is. Rename it.")
     rows = [_state(entry, columns, listed[0]) for entry in listed]
     named = [_label("An action", action) for action in _listed("actions", actions)]
@@ -178,23 +159,30 @@ def reward_range_of(counts: Counts, given: tuple[float, float] | None) -> tuple[
     low, high = float(counts.reward_min.min()), float(counts.reward_max.max())
     if given is None:
         return (low, high) if low < high else (min(low, 0.0), max(high, 1.0))
-    given = checked.span("reward_range", given)
     if low < given[0] or high > given[1]:
         raise InputError(
-            f"reward_range is {given}, but the rewards run from {low:g} to {high:g}. Widen it."
+            f"{mention('reward_range')} is {given}, but the rewards run from {low:g} to {high:g}. "
+            "Widen it."
         )
     return given
 
 
-def dump_space(space: Space) -> dict[str, Any]:
-    """As strict JSON."""
-    return {"state_columns": space.state_columns, "states": space.states, "actions": space.actions}
-
-
-def load_space(state: dict[str, Any]) -> Space:
-    """The inverse of `dump_space`."""
-    states = tuple(map(tuple, state["states"]))
-    return Space(tuple(state["state_columns"]), states, tuple(state["actions"]))
+def _reward_range(options: ExperimentOptions, horizon: int) -> tuple[float, float]:
+    """An experiment's ranges must have some width, and its rewards must reach its returns."""
+    rewards, returns = options.reward_range or (0, 0), options.return_range
+    for name, ends in (("reward_range", rewards), ("return_range", returns)):
+        if ends and not -WIDEST < ends[0] < ends[1] <= WIDEST:
+            wanted = "two finite numbers, the lowest and then a higher one, such as (0, 1)"
+            raise refusal(name, getattr(options, name), wanted)
+    least, most = rewards
+    if returns and (
+        returns[0] > max(most, most * horizon) or returns[1] < min(least, least * horizon)
+    ):
+        raise InputError(
+            f"{mention('return_range')} is {returns}, which no {horizon} rewards from {least:g} to "
+            f"{most:g} can add up to. Give the least and the most that a whole episode can pay."
+        )
+    return rewards
 
 
 def _reckless(delta: float) -> Iterator[Notice]:
@@ -229,7 +217,7 @@ def _completed(policies: Policies, allowed: Flags) -> Policies:
 def _listed(name: str, entries: Iterable[object]) -> list[Any]:
     usable = isinstance(entries, Iterable) and not isinstance(entries, str | bytes | Mapping)
     if not (listed := list(entries) if usable else []):
-        raise InputError(f"{name} is {entries!r}. Give a list of all the platform's {name}.")
+        raise refusal(name, entries, f"a list of all the platform's {name}")
     return listed
 
 
@@ -253,14 +241,9 @@ def _label(what: str, value: object) -> str:
 
 def _check_size(shape: Shape, policies: int, limits: Limits) -> None:
     cells = shape.horizon * shape.states * shape.actions * policies
-    for what, size, most in (
-        ("steps", shape.horizon, limits.horizon),
+    check_sizes(
+        "The experiment",
         ("states", shape.states, limits.states),
         ("actions", shape.actions, limits.actions),
         ("steps × states × actions × policies", cells, limits.table // _WORKING_TABLES),
-    ):
-        if size > most:
-            raise LimitError(
-                f"The experiment has {size:,} {what}, and the limit is {most:,}. "
-                "Make it smaller, or raise the limits."
-            )
+    )

@@ -8,8 +8,9 @@ from typing import Annotated
 import typer
 
 from perp_ope import __version__
-from perp_ope.cli import counts, demo, evaluate, output, plan, rehearse, serve, simulate
+from perp_ope.cli import demo, output
 from perp_ope.cli.arguments import OneValueAFlag
+from perp_ope.cli.commands import COMMANDS
 
 # Plain help, because Rich's takes longer to import than all the rest.
 app = typer.Typer(
@@ -19,15 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (
-    evaluate.evaluate,
-    counts.counts,
-    simulate.simulate,
-    plan.plan,
-    rehearse.rehearse,
-    serve.serve,
-    demo.demo,
-):
+for _command in [*COMMANDS, demo.demo]:
     app.command(cls=OneValueAFlag)(output.guarded(_command))
 
 

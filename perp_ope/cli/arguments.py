@@ -6,8 +6,10 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-_TABLES = ("--reference-logs", "--policies")
-_COLUMNS = ("--state", "--bin")
+from perp_ope.errors import as_flag
+from perp_ope.options import OPTIONS
+
+_FORMS = {as_flag(name, None): option.form for name, option in OPTIONS.items()}
 
 
 class OneValueAFlag(TyperCommand):
@@ -23,12 +25,12 @@ class OneValueAFlag(TyperCommand):
         logs = list(_logs(args, sizes))
         # Any flag may stand before the logs, so long as they do not also stand elsewhere.
         for flag, word in logs if len(dict(logs)) > 1 else ():
-            if flag in _TABLES:
+            if _FORMS.get(flag) in ("table", "tables"):
                 ctx.fail(
                     f"{flag} takes one value, so {word!r} would be read as a LOG. For several "
                     f"files, give a folder or a glob in quotes, as in {flag} 'files/*.csv'."
                 )
-            if flag in _COLUMNS and not _could_be_file(word):
+            if _FORMS.get(flag) in ("columns", "pairs") and not _could_be_file(word):
                 ctx.fail(f"{flag} takes one value. Repeat it, as in {flag} ... {flag} {word}")
         return super().parse_args(ctx, args)
 

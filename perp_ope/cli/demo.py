@@ -24,7 +24,7 @@ def demo(
 
     from perp_ope.report.terminal import render_table
 
-    out.check_outputs([report], [])
+    out.check_outputs([report], {})
     out.check_report(report)
     with as_file(files("perp_ope.data") / "models") as folder:
         model, policies = folder / "rentals.json", folder / "rentals.policies.csv"

@@ -8,14 +8,17 @@ import os
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, ParamSpec
 
 import typer
 
-from perp_ope.errors import InputError, Notice
+from perp_ope.errors import InputError, as_flag, spelt
+from perp_ope.notices import Notice, respelt
+from perp_ope.options import INPUTS
 from perp_ope.report.text import WIDTH, plain
+from perp_ope.validation import several
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -38,7 +41,7 @@ def guarded(command: Callable[P, None]) -> Callable[P, None]:
         except BrokenPipeError:
             raise
         except (InputError, OSError) as error:
-            _tell(f"Error: {error}")
+            _tell(f"Error: {spelt(error, as_flag)}")
             raise typer.Exit(_BAD_INPUT) from None
 
     return run
@@ -66,9 +69,14 @@ def has_unicode(output: str | None = None) -> bool:
     return _is_file(output) or (sys.stdout.encoding or "").lower().startswith("utf")
 
 
+def flagged(notices: Iterable[Notice]) -> tuple[Notice, ...]:
+    """The warnings, with options named as flags."""
+    return tuple(respelt(notice, as_flag) for notice in notices)
+
+
 def warn(notices: Iterable[Notice]) -> None:
     """Print each warning on standard error."""
-    for notice in notices:
+    for notice in flagged(notices):
         _tell(f"Warning ({notice.code}): {notice.message}")
 
 
@@ -102,8 +110,9 @@ def write(text: str, output: str | None = None) -> None:
         sys.stdout.buffer.write(text.encode())
 
 
-def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
+def check_outputs(outputs: Sequence[str | None], given: Mapping[str, object]) -> None:
     """Before any work is done, refuse outputs that cannot be written or that would destroy data."""
+    inputs = [name for key in INPUTS for name in several(given.get(key))]
     paths = [Path(output) for output in outputs if output is not None and _is_file(output)]
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError(f"{paths[0]} is named for two outputs. Give each a file of its own.")

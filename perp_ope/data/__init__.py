@@ -1,1 +1,1 @@
-"""Files and frames in; logs, counts and policies out."""
+"""Files and frames in; coded logs and counts out."""

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from perp_ope.data.labels import Space, label, nearest
-from perp_ope.errors import InputError, LimitError
-from perp_ope.limits import Limits
-from perp_ope.mdp.arrays import Flags, Floats, Ints, total
-from perp_ope.mdp.counts import ENDED, Shape
+from perp_ope.core.arrays import Flags, Floats, Ints, total
+from perp_ope.core.counts import ENDED, Shape
+from perp_ope.core.labels import Space, label, nearest
+from perp_ope.errors import InputError, placed
+from perp_ope.limits import Limits, check_sizes
 from perp_ope.mdp.simulator import Simulator
 
 ModelSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -51,7 +51,7 @@ def read_model(source: ModelSource, *, limits: Limits = Limits()) -> ModelFile:
     try:
         return _model(document, limits)
     except InputError as error:
-        raise type(error)(f"{name}: {error}") from None
+        raise placed(error, f"{name}: ") from None
 
 
 def reached(simulator: Simulator, played: Flags) -> Flags:
@@ -96,18 +96,14 @@ def _model(document: object, limits: Limits) -> ModelFile:
         {outcome.action for outcome in outcomes},
     )
     shape = Shape(horizon, len(space.states), len(space.actions))
-    for what, size, most in (
+    check_sizes(
+        "it",
         ("steps", horizon, limits.horizon),
         ("states", shape.states, limits.states),
         ("actions", shape.actions, limits.actions),
         ("steps × outcomes", horizon * len(outcomes), limits.table // _CELL_BYTES),
         ("steps × states × actions", math.prod(shape), limits.table // _CELL_BYTES),
-    ):
-        if size > most:
-            raise LimitError(
-                f"it has {size:,} {what}, and the limit is {most:,}. Make it smaller, or raise "
-                "the limits."
-            )
+    )
     return ModelFile(space, _simulator(outcomes, _start(start, keys), space, shape))
 
 

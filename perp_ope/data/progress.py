@@ -3,15 +3,14 @@
 import time
 from typing import Any, Self
 
-_PATIENCE = 1.0
-"""Seconds before the bar appears."""
+from perp_ope.tuning import TUNING
 
 
 class Progress:
     """One bar, which goes through named stages and leaves no trace."""
 
     def __init__(self, *, shown: bool) -> None:
-        self._due = time.monotonic() + _PATIENCE if shown else float("inf")
+        self._due = time.monotonic() + TUNING.progress_seconds if shown else float("inf")
         self._bar: Any = None
         self._task: Any = None
         self._stage: tuple[str, int | None] = "", None

@@ -9,9 +9,12 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, count, islice
 from pathlib import Path
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
-from perp_ope.data.packing import Packer
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -58,7 +61,7 @@ class Kept(Generic[T]):
                 raise OSError(
                     error.errno,
                     f"Rows could not be kept in {self._path.parent}: {error.strerror}. Raise "
-                    "--memory-limit, or point TMPDIR at a disk with more room.",
+                    f"the memory limit, or point TMPDIR at a disk with more room.",
                 ) from None
 
     def get(self) -> T:
@@ -96,3 +99,39 @@ def in_threads(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+class Packer(pickle.Pickler):
+    """What it writes is read back, with its original types, by `pickle.load`."""
+
+    def reducer_override(self, value: Any) -> Any:
+        """Narrow numbers, and store a run of one text once."""
+        if isinstance(value, pa.Array) and not value.null_count:
+            if pa.types.is_string(value.type):
+                return _expanded, (pc.run_end_encode(value),)
+            if pa.types.is_signed_integer(value.type) or pa.types.is_float64(value.type):
+                return _in_arrow, (value.to_numpy(),)
+        if isinstance(value, np.ndarray) and value.size and value.dtype.kind in "if":
+            low, high = value.min().item(), value.max().item()
+            if high - low < 2**32 and (value.dtype.kind == "i" or _are_whole(value, low, high)):
+                narrow = (value - value.dtype.type(low)).astype(np.min_scalar_type(int(high - low)))
+                return _widened, (narrow, value.dtype.type(low))
+        return NotImplemented
+
+
+def _are_whole(values: NDArray[Any], low: float, high: float) -> bool:
+    return max(-low, high) < 2**32 and bool((values == np.floor(values)).all())
+
+
+def _widened(narrow: NDArray[Any], low: np.generic) -> NDArray[Any]:
+    values = narrow.astype(low.dtype)
+    values += low
+    return values
+
+
+def _in_arrow(values: NDArray[Any]) -> pa.Array:
+    return pa.array(values)
+
+
+def _expanded(runs: pa.RunEndEncodedArray) -> pa.Array:
+    return pc.run_end_decode(runs)

@@ -11,20 +11,19 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from perp_ope.core.arrays import Floats
+from perp_ope.core.labels import nearest
 from perp_ope.data.folders import data_files, partition_of
-from perp_ope.data.labels import nearest
-from perp_ope.data.options import Spelling
 from perp_ope.data.scratch import Scratch
 from perp_ope.data.tables.cells import coded
 from perp_ope.data.tables.files import open_file
 from perp_ope.data.tables.frames import from_arrow, from_pandas, from_polars, from_records
 from perp_ope.data.tables.numerals import numbers
 from perp_ope.data.tables.table import Block, Chunk, Origin, Reading, Table
-from perp_ope.errors import InputError, LimitError, Notice
+from perp_ope.errors import InputError, LimitError
 from perp_ope.limits import Limits
-from perp_ope.mdp.arrays import Floats
-
-__all__ = ["NamedFile", "Source", "Spelling", "TextTable", "peek_columns", "read_table"]
+from perp_ope.notices import Notice
+from perp_ope.options.reading import Dialect
 
 Source: TypeAlias = Any
 """A path, folder, glob, `-`, open file, frame, Arrow table or list of dicts, or a list of those."""
@@ -130,7 +129,7 @@ class TextTable:
 def read_table(
     source: Source,
     *,
-    spelling: Spelling = Spelling(),
+    dialect: Dialect = Dialect(),
     limits: Limits = Limits(),
     what: str = "policies",
     landmark: str = "action",
@@ -144,7 +143,7 @@ def read_table(
     with Scratch() as scratch:
         for name, part in parts(source, what, scratch):
             names.append(name)
-            if table := open_table(name, part, Reading(spelling, limits, landmark)):
+            if table := open_table(name, part, Reading(dialect, limits, landmark)):
                 named = [index for index, column in enumerate(table.columns) if _is_name(column)]
                 own: list[Chunk] = []
                 for block in table.blocks(named):
@@ -172,11 +171,11 @@ class _Held(Table):
         return (Block(partial(replace, chunk)) for chunk in self.chunks)
 
 
-def peek_columns(source: Source, *, spelling: Spelling = Spelling()) -> list[str]:
+def peek_columns(source: Source, *, dialect: Dialect = Dialect()) -> list[str]:
     """The names in the first table's header."""
     with Scratch() as scratch:
         for name, part in parts(source, "the table", scratch):
-            if table := open_table(name, part, Reading(spelling, Limits())):
+            if table := open_table(name, part, Reading(dialect, Limits())):
                 return list(filter(_is_name, table.columns))
     return []
 

@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from perp_ope.data.labels import Space
+from perp_ope.core.arrays import Ints
+from perp_ope.core.counts import CUT_OFF, Counts
+from perp_ope.core.episodes import Episodes
+from perp_ope.core.labels import Space
 from perp_ope.errors import InputError
-from perp_ope.mdp.arrays import Ints
-from perp_ope.mdp.counts import CUT_OFF, Counts
-from perp_ope.mdp.episodes import Episodes
 
 
 def log_frame(episodes: Episodes, space: Space, first_id: int = 1) -> pd.DataFrame:

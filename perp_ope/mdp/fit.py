@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from scipy.sparse import csr_array
 
-from perp_ope.mdp.arrays import Floats, Ints, group, ratio, total
-from perp_ope.mdp.counts import CUT_OFF, ENDED, Counts, Shape
+from perp_ope.core.arrays import Floats, Ints, group, ratio, total
+from perp_ope.core.counts import CUT_OFF, ENDED, Counts, Shape
 from perp_ope.mdp.model import OTHER, Layer, Model
 
 Fill = Literal["pooled", "uniform"]
@@ -38,23 +38,19 @@ class Fit:
     evidence: tuple[Evidence, ...]
     stationary: bool
 
-    def complete(self) -> tuple[Model, Floats, Floats]:
-        """The model with all S × A cells listed, and their own rows and moves: [H, S, A]."""
-        shape = self.model.shape
-        layers: list[Layer] = []
-        rows, moves = np.zeros(shape), np.zeros(shape)
-        state, action = np.divmod(np.arange(shape.states * shape.actions), shape.actions)
-        for step, (layer, seen) in enumerate(zip(self.model.layers, self.evidence, strict=True)):
-            own = slice(layer.listed)
-            rows[step, layer.state[own], layer.action[own]] = seen.rows[own]
-            moves[step, layer.state[own], layer.action[own]] = seen.moves[own]
-            if self.stationary and layers:
-                layers.append(layers[0])
-                continue
+    def complete(self) -> Model:
+        """The model with all S × A cells listed."""
+        _, states, actions = self.model.shape
+        state, action = np.divmod(np.arange(states * actions), actions)
+
+        def listed(layer: Layer) -> Layer:
             cell = find_cells(layer, state, action)
             spread = None if layer.spread is None else layer.spread[cell]
-            layers.append(Layer(state, action, layer.reward[cell], layer.transition[cell], spread))
-        return replace(self.model, layers=tuple(layers)), rows, moves
+            return Layer(state, action, layer.reward[cell], layer.transition[cell], spread)
+
+        own = self.model.layers
+        layers = [listed(own[0])] * len(own) if self.stationary else map(listed, own)
+        return replace(self.model, layers=tuple(layers))
 
 
 def fit(

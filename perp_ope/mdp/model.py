@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from perp_ope.mdp.arrays import Floats, Ints
-from perp_ope.mdp.counts import Shape
+from perp_ope.core.arrays import Floats, Ints
+from perp_ope.core.counts import Shape
 
 OTHER = -1
 """The action of a filler cell, which stands for all of its state's unlisted actions."""

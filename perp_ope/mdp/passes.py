@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from perp_ope.mdp.arrays import Flags, Floats, Ints
+from perp_ope.core.arrays import Flags, Floats, Ints
 from perp_ope.mdp.model import Layer, Model
 
 
-class Behaviour(Protocol):
-    """P policies, as the passes see them."""
+class PolicyTable(Protocol):
+    """P policies, target or behaviour, as the passes see them."""
 
     def __len__(self) -> int: ...
 
@@ -39,7 +39,7 @@ def backward(model: Model, width: int, settle: Callable[[int, Floats], Floats]) 
     return value
 
 
-def state_values(model: Model, policies: Behaviour) -> Floats:
+def state_values(model: Model, policies: PolicyTable) -> Floats:
     """V_h(s) = Σ_a π_h(a|s) Q_h(s, a): [H + 1, S, P]."""
 
     def average(step: int, next_value: Floats) -> Floats:
@@ -71,8 +71,8 @@ def best_actions(model: Model, gain: Floats, allowed: Flags | None = None) -> tu
     return actions, backward(model, 1, maximise)[:, :, 0]
 
 
-class Traffic(NamedTuple):
-    """One step of the forward pass."""
+class Occupancy(NamedTuple):
+    """The occupancy measure at one step of the forward pass."""
 
     step: int
     mass: Floats
@@ -86,8 +86,8 @@ Departure = Callable[[int, Floats], Floats]
 
 
 def forward(
-    model: Model, policies: Behaviour, departure: Departure | None = None
-) -> Iterator[Traffic]:
+    model: Model, policies: PolicyTable, departure: Departure | None = None
+) -> Iterator[Occupancy]:
     """u_h = π_h m_h + d_h and m_{h+1} = P_h u_h, a step at a time.
 
     Alone, it starts from the model's start and gives each policy's visits. With a `departure`,
@@ -99,7 +99,7 @@ def forward(
         mass += model.start[:, None]
     for step, layer in enumerate(model.layers):
         flow = route(layer, step, policies.at(step, layer), mass, departure)
-        yield Traffic(step, mass, flow)
+        yield Occupancy(step, mass, flow)
         mass = layer.advance(flow)
         del flow
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perp_ope.mdp.arrays import Floats, Ints
+from perp_ope.core.arrays import Floats, Ints
 from perp_ope.mdp.model import Layer
 
 NO_RULE = 0

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from perp_ope.mdp.arrays import Floats, Ints
-from perp_ope.mdp.counts import ENDED, Counts, Shape
-from perp_ope.mdp.episodes import Episodes
+from perp_ope.core.arrays import Floats, Ints
+from perp_ope.core.counts import ENDED, Counts, Shape
+from perp_ope.core.episodes import Episodes
 from perp_ope.mdp.fit import fit
 from perp_ope.mdp.model import Model
 from perp_ope.mdp.passes import state_values
@@ -37,7 +37,7 @@ class Simulator:
 
     def model(self, discount: float = 1.0) -> Model:
         """The exact model, complete."""
-        return replace(fit(self.law(), discount=discount).complete()[0], start=self.start)
+        return replace(fit(self.law(), discount=discount).complete(), start=self.start)
 
     def values(self, policies: Policies, discount: float = 1.0) -> Floats:
         """Each policy's exact value: [P]."""

@@ -11,8 +11,7 @@ from rich.cells import cell_len
 from perp_ope.report.text import WIDTH, percent, plain
 
 if TYPE_CHECKING:
-    from perp_ope.adaptive.planning import Plan
-    from perp_ope.adaptive.rehearsal import Rehearsal
+    from perp_ope.results.planning import Plan, Rehearsal
 
 
 def render_plan(plan: "Plan") -> str:

@@ -3,8 +3,8 @@
 from bisect import bisect
 from typing import NamedTuple
 
-from perp_ope.batch.result import Coverage
-from perp_ope.estimate.attribution import THIN
+from perp_ope.estimators.tabular.attribution import THIN
+from perp_ope.results.evaluation import Coverage
 
 _RICH = 10 * THIN
 _MOST_COLUMNS = 16

@@ -4,11 +4,12 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from perp_ope.batch.result import Coverage, CrossCheck, Evaluation, Explanation
+from perp_ope.notices import IS_SEVERE
 from perp_ope.report import heat, reproduce
 from perp_ope.report.forest import forest, overview
 from perp_ope.report.pages import environment
-from perp_ope.report.summary import DOUBTS, Row, Summary
+from perp_ope.report.summary import Row, Summary
+from perp_ope.results.evaluation import Coverage, CrossCheck, Evaluation, Explanation
 
 _LEADERS = 20
 """How many policies are shown before the rest are folded away."""
@@ -26,26 +27,13 @@ class Part(NamedTuple):
     length: float
 
 
-def render_page(
-    evaluation: Evaluation, explanations: Mapping[str, Explanation], coverage: Coverage
-) -> str:
-    """A whole HTML document."""
-    return _render("report.html", evaluation, explanations, coverage)
-
-
-def render_inline(
-    evaluation: Evaluation, explanations: Mapping[str, Explanation], coverage: Coverage
-) -> str:
-    """A fragment for a notebook, with all but the result and the warnings folded away."""
-    return _render("notebook.html", evaluation, explanations, coverage)
-
-
-def _render(
+def render(
     template: str,
     evaluation: Evaluation,
     explanations: Mapping[str, Explanation],
     coverage: Coverage,
 ) -> str:
+    """`report.html`, a whole document, or `notebook.html`, a fragment with its details folded."""
     summary = Summary(evaluation)
     rows = summary.rows
     leaders = [row for row in rows if len(rows) <= 1.5 * _LEADERS or _leads(row)]
@@ -62,7 +50,7 @@ def _render(
         others=[row for row in rows if len(leaders) < len(rows) and not _leads(row)],
         forest=forest(summary, leaders),
         overview=overview(summary) if len(leaders) < len(rows) else None,
-        doubts=DOUBTS,
+        is_severe=IS_SEVERE,
         explanations=explanations,
         by_place=_by_place,
         by_step=_by_step,

@@ -6,6 +6,8 @@ from perp_ope import __version__
 from perp_ope.report import figures
 from perp_ope.report.text import percent, plain
 
+__all__ = ["environment", "figures"]
+
 
 def environment(*packages: str) -> Environment:
     """Templates from each package's `templates` folder, which can extend `base.html`."""

@@ -1,12 +1,13 @@
 """The command, and the Python call, that give a result again."""
 
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+from perp_ope.errors import as_flag
+from perp_ope.options import INPUTS, OPTIONS
 from perp_ope.report.text import plain
-
-_TABLES = ("logs", "policies", "reference_logs")
+from perp_ope.validation import several
 
 
 def call(settings: Mapping[str, Any]) -> str:
@@ -17,10 +18,10 @@ def call(settings: Mapping[str, Any]) -> str:
 
 def command(settings: Mapping[str, Any]) -> str | None:
     """The shell command, unless a table was given in memory."""
-    tables = [name for table in _TABLES for name in _each(settings.get(table, ()))]
+    tables = [name for table in INPUTS for name in several(settings.get(table, ()))]
     if not all(isinstance(name, str) and not name.startswith("<") for name in tables):
         return None
-    lines = [["perp-ope", "evaluate", *_each(settings["logs"])]]
+    lines = [["perp-ope", "evaluate", *several(settings["logs"])]]
     for name, value in settings.items():
         if name != "logs":
             lines += _flags(name, value)
@@ -28,20 +29,16 @@ def command(settings: Mapping[str, Any]) -> str | None:
 
 
 def _flags(name: str, value: Any) -> Iterator[list[str]]:
-    flag = "--" + name.replace("_", "-")
-    if name in ("stationary", "cross_checks"):
-        if value or name == "cross_checks":
+    flag, option = as_flag(name, None), OPTIONS[name]
+    if option.form == "flag":
+        if value or option.default is None:
             yield [flag if value else flag.replace("--", "--no-")]
-    elif name.endswith("_range"):
+    elif option.form == "span":
         yield [flag, *map(str, value)]
     elif isinstance(value, Mapping):
         for column, entry in value.items():
-            yield [flag, f"{column}={','.join(map(str, _each(entry)))}"]
-    elif name == "arm":
-        yield [flag, "=".join(map(str, _each(value)))]
+            yield [flag, f"{column}={','.join(map(str, several(entry)))}"]
+    elif option.form == "pair":
+        yield [flag, "=".join(map(str, several(value)))]
     else:
-        yield from ([flag, str(entry)] for entry in _each(value))
-
-
-def _each(value: Any) -> Sequence[Any]:
-    return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+        yield from ([flag, str(entry)] for entry in several(value))

@@ -2,8 +2,8 @@
 
 import re
 
-from perp_ope.batch.result import Evaluation
 from perp_ope.report.summary import Summary
+from perp_ope.results.evaluation import Evaluation
 
 # Where a cell could begin, whichever separator the spreadsheet assumes, with what starts a formula.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@＝＋－＠])")

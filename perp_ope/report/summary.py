@@ -4,20 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from perp_ope.batch.result import Evaluation, PolicyResult
+from perp_ope.notices import IS_SEVERE
 from perp_ope.report.text import Digits, listed, percent, plain
+from perp_ope.results.evaluation import Evaluation, PolicyResult
 
 NO_INTERVAL = "not enough data"
-DOUBTS = (
-    "not_markov",
-    "logs_disagree",
-    "reference_mismatch",
-    "propensity_mismatch",
-    "confounded",
-    "estimators_disagree",
-    "out_of_range",
-)
-"""The warnings under which intervals may be wrong, and not merely wide."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +104,7 @@ class Summary:
             gain = self.digits.number(row.result.difference)
             share = "" if row.lift is None else f" ({percent(row.lift)})"
             least = self.digits.number(min(row.result.simultaneous_interval or [0]))
-            return f"{row.name} looks best" if self.caution else f"Adopt {row.name}", (
+            return f"{row.name} looks best" if self.warning else f"Adopt {row.name}", (
                 f"it earns about {gain}{share} more an episode than {self.reference}, and at "
                 f"least {least} more with {self.level} confidence."
             )
@@ -141,9 +132,11 @@ class Summary:
         return f"The logs leave open that {listed(names)} could be better{margin}."
 
     @property
-    def caution(self) -> str:
+    def warning(self) -> str:
         """The reason, if any, not to take the result as it stands."""
-        codes = list(dict.fromkeys(n.code for n in self.evaluation.warnings if n.code in DOUBTS))
+        codes = list(
+            dict.fromkeys(n.code for n in self.evaluation.warnings if IS_SEVERE.get(n.code))
+        )
         if not codes:
             return ""
         named = f"warning{'s' * (len(codes) > 1)} {listed(codes, len(codes))}"

@@ -5,9 +5,9 @@ import textwrap
 from rich.cells import cell_len
 from rich.text import Text
 
-from perp_ope.batch.result import Evaluation
 from perp_ope.report.summary import Row, Summary
 from perp_ope.report.text import WIDTH, plain
+from perp_ope.results.evaluation import Evaluation
 
 _COLOURS = {"better": "green", "worse": "red", "unsupported": "yellow", "reference": "dim"}
 # Zero, the interval, the interval across zero, the estimate, and an end beyond each side.
@@ -35,7 +35,7 @@ def render_table(evaluation: Evaluation, width: int = WIDTH, unicode: bool = Tru
         Text(),
         Text(_wrap(": ".join(summary.advice), width), "bold"),
         *([Text(_wrap(summary.rivals, width))] if summary.rivals else []),
-        *([Text(_wrap(summary.caution, width), "bold yellow")] if summary.caution else []),
+        *([Text(_wrap(summary.warning, width), "bold yellow")] if summary.warning else []),
     ]
     return Text("\n").join(lines)
 

@@ -10,17 +10,15 @@ from typing import Any
 from fastapi.exceptions import RequestValidationError
 from pydantic import ValidationError
 
-from perp_ope.adaptive.answer import Answer, AnswerReader
-from perp_ope.data.sources import NamedFile
-from perp_ope.errors import InputError
-from perp_ope.mdp.counts import CUT_OFF
-from perp_service import archives, packing
+from perp_ope import InputError
+from perp_ope.hosting import Answer, AnswerReader, NamedFile, pack
+from perp_service import archives
 from perp_service.bodies import parse_json
 from perp_service.requests import Submission
 from perp_service.settings import Settings
 from perp_service.storage import experiments
 from perp_service.storage.database import Database
-from perp_service.storage.submissions import Body, Form, Reduced
+from perp_service.storage.submissions import AnswerForm, Body, Reduced
 
 _NAME = "the submission"
 
@@ -58,8 +56,8 @@ def reduce(reader: AnswerReader, body: Body, leased: int, settings: Settings) ->
             f"The submission has {answer.episodes:,} episodes, and the lease is for {leased:,}. "
             "Send only those played for this lease, and of them the first that were started."
         )
-    form = Form(answer.from_rows, cut_off=bool((answer.counts.next_state == CUT_OFF).any()))
-    return Reduced(answer.episodes, form, packing.pack(answer))
+    form = AnswerForm(answer.from_rows, cut_off=answer.cut_off)
+    return Reduced(answer.episodes, form, pack(answer))
 
 
 def read(reader: AnswerReader, body: Body, *, keep_rows: bool = False) -> Answer:

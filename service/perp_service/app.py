@@ -18,8 +18,8 @@ from perp_ope import __version__
 from perp_service import problems, security
 from perp_service.bodies import BodyGuard
 from perp_service.context import Service
-from perp_service.observing import Observer
-from perp_service.pages import evaluating, home, layout, signing_in, watching
+from perp_service.middleware import Observer
+from perp_service.pages import evaluating, experiment, home, layout, signing_in
 from perp_service.routes import datasets, evaluations, experiments, operations, rollouts
 from perp_service.settings import Settings
 
@@ -57,7 +57,7 @@ def create_app() -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     api = (datasets, evaluations, experiments, rollouts, operations)
-    for module in (*api, home, signing_in, evaluating, watching):
+    for module in (*api, home, signing_in, evaluating, experiment):
         app.include_router(module.router)
     for kind in problems.EXPECTED:
         app.add_exception_handler(kind, _refuse)
@@ -96,7 +96,7 @@ def _describe(generate: Callable[[], dict[str, Any]], token_needed: bool) -> dic
     """Add what middleware does, which FastAPI cannot see, to the OpenAPI description."""
     description = generate()
     components = description["components"]
-    schema = problems.Problem.model_json_schema(ref_template="#/components/schemas/{model}")
+    schema = problems.ProblemSchema.model_json_schema(ref_template="#/components/schemas/{model}")
     components["schemas"] |= schema.pop("$defs") | {"Problem": schema}
     components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     for path, operations_there in description["paths"].items():

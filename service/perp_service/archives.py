@@ -11,13 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from perp_ope.data.tables.packed import DAMAGE, ZIP, is_packed, is_zip_of_one, unpacked
-from perp_ope.errors import InputError, LimitError
+from perp_ope import InputError, LimitError
+from perp_ope.hosting import packed
 from perp_service.errors import TooLargeError
 from perp_service.settings import Settings
 
 _BLOCK = 2**20
-_DAMAGE = (*DAMAGE, ValueError, RuntimeError, pa.ArrowException)
+_DAMAGE = (*packed.DAMAGE, ValueError, RuntimeError, pa.ArrowException)
 _BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 """With any other method, `zipfile` expands all that it reads at once."""
 _ORDINARY_TEXT = 256
@@ -36,14 +36,14 @@ class _Allowance:
     name: str
     settings: Settings
 
-    def check(self, expanded: int, packed: int) -> None:
+    def check(self, expanded: int, size: int) -> None:
         most, ratio = self.settings.max_expanded_bytes, self.settings.max_compression_ratio
         if expanded > most:
             raise TooLargeError(
                 f"{self.name} expands to more than {most:,} bytes. Split it, send its counts, or "
                 "raise PERP_OPE_MAX_EXPANDED_BYTES."
             )
-        if expanded > max(_ALWAYS_ALLOWED, ratio * packed):
+        if expanded > max(_ALWAYS_ALLOWED, ratio * size):
             raise TooLargeError(
                 f"{self.name} expands to more than {ratio:,} times its size. Send it as plain "
                 "CSV, or raise PERP_OPE_MAX_COMPRESSION_RATIO."
@@ -67,10 +67,10 @@ def inspect(file: IO[bytes], name: str, settings: Settings) -> None:
     if size == 0:
         raise InputError(f"{name} is empty. Send a table with a header and rows.")
     try:
-        if start.startswith(ZIP):
+        if start.startswith(packed.ZIP):
             _zip(file, size, allowance)
-        elif is_packed(start):
-            _text(unpacked(file, start), file, allowance)
+        elif packed.is_packed(start):
+            _text(packed.unpacked(file, start), file, allowance)
         elif start.startswith(b"PAR1"):
             _parquet(file, size, allowance)
         elif start.startswith(b"\xd0\xcf\x11\xe0"):
@@ -92,8 +92,8 @@ def _zip(file: IO[bytes], size: int, allowance: _Allowance) -> None:
     with zipfile.ZipFile(file) as archive:
         if any(member.compress_type not in _BOUNDED for member in archive.infolist()):
             raise _unchecked(allowance.name)
-        if is_zip_of_one(file):
-            _text(unpacked(file, ZIP), file, allowance)
+        if packed.is_zip_of_one(file):
+            _text(packed.unpacked(file, packed.ZIP), file, allowance)
         else:
             _workbook(archive, size, allowance)
 
@@ -103,7 +103,7 @@ def _text(stream: IO[bytes], file: IO[bytes], allowance: _Allowance) -> None:
     expanded = 0
     with stream:
         while block := stream.read(_BLOCK):
-            if expanded == 0 and (is_packed(block) or block.startswith(b"PAR1")):
+            if expanded == 0 and (packed.is_packed(block) or block.startswith(b"PAR1")):
                 raise InputError(f"{allowance.name} is compressed twice. Send the inner file.")
             expanded += len(block)
             allowance.check(expanded, file.tell())

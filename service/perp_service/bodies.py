@@ -12,7 +12,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from perp_ope.errors import InputError
+from perp_ope import InputError
 from perp_service import problems
 from perp_service.errors import TooLargeError
 from perp_service.security import SIGN_IN

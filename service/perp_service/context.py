@@ -8,9 +8,9 @@ import anyio
 from fastapi import Depends, Request
 from starlette.concurrency import run_in_threadpool
 
-from perp_service import evaluating, planning, webhooks
+from perp_service import evaluating, rounds, webhooks
 from perp_service.runner import Lane, Runner
-from perp_service.scratch import Scratch
+from perp_service.scratch import WorkFolder
 from perp_service.settings import Settings
 from perp_service.storage import datasets, jobs, leases
 from perp_service.storage.database import Database
@@ -24,7 +24,7 @@ class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.database = database = Database(settings.database_url)
-        self._scratch = Scratch(settings.data_dir)
+        self._scratch = WorkFolder(settings.data_dir)
         self._small, self._large = anyio.CapacityLimiter(1), anyio.CapacityLimiter(2)
         self.runner = Runner(database, settings.takeover_seconds)
         lanes: dict[jobs.Kind, Lane] = {
@@ -64,7 +64,7 @@ class Service:
         self._scratch.close()
 
     def _advance(self, job: jobs.Job) -> None:
-        planning.advance(self.database, job.subject)
+        rounds.advance(self.database, job.subject)
         self.runner.wake("webhook")
 
 

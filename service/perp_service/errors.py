@@ -1,6 +1,6 @@
 """The ways in which a request can fail, beside the library's `InputError`."""
 
-from perp_ope.errors import LimitError
+from perp_ope import LimitError
 
 
 class NotFoundError(Exception):

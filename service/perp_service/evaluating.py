@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from perp_ope.batch.evaluate import evaluate
+from perp_ope import evaluate
 from perp_service import problems, tables
 from perp_service.requests import EvaluationRequest
 from perp_service.settings import Settings

@@ -5,11 +5,14 @@ from itertools import chain
 
 import pandas as pd
 
-from perp_ope.adaptive.answer import AnswerReader
-from perp_ope.data.labels import Space
-from perp_ope.data.write import counts_frame, log_frame
-from perp_ope.mdp.counts import Counts
-from perp_service import answers, packing
+from perp_ope.hosting import (
+    AnswerReader,
+    Space,
+    counts_frame,
+    log_frame,
+    unpack,
+)
+from perp_service import answers
 from perp_service.storage import experiments, submissions
 from perp_service.storage.database import Database
 
@@ -24,9 +27,9 @@ def csv_parts(database: Database, experiment_id: str) -> Iterator[str]:
         bodies = (body for _, body in submissions.bodies(database, experiment_id, 0, last))
         return _log(reader, bodies, form.cut_off)
     sums = submissions.answers(database, experiment_id, 0, last)
-    total = packing.unpack(next(sums)[1]).counts
+    total = unpack(next(sums)[1]).counts
     for _, answer in sums:
-        total = Counts.merge([total, packing.unpack(answer).counts])
+        total = total + unpack(answer).counts
     return iter([_text(counts_frame(total, reader.space), reader.space, header=True)])
 
 

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, generate_la
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from perp_ope.adaptive.course import Status
+from perp_ope.hosting import Status
 from perp_service.storage import experiments, jobs
 from perp_service.storage.database import UNAVAILABLE, Database
 

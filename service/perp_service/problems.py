@@ -1,5 +1,6 @@
 """Errors as RFC 9457 problem documents. This is the one place where they get their status."""
 
+import json
 import logging
 from http import HTTPStatus
 from typing import Any
@@ -10,7 +11,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.responses import JSONResponse
 
-from perp_ope.errors import InputError
+from perp_ope import InputError
+from perp_ope.hosting import spelt
+from perp_ope.options import OPTIONS
 from perp_service.errors import ConflictError, NotFoundError, OverError, TooLargeError
 from perp_service.storage.database import UNAVAILABLE
 
@@ -28,7 +31,16 @@ EXPECTED = (*_STATUSES, *UNAVAILABLE, HTTPException, RequestValidationError, Cli
 _PLAINER = dict.fromkeys(
     ("model_type", "model_attributes_type", "dict_type"), "Input should be a JSON object"
 ) | {"extra_forbidden": "There is no such option. The options are listed at /docs"}
+_REMOTE = {name for name, option in OPTIONS.items() if option.remote}
 _log = logging.getLogger(__name__)
+
+
+class Schema(BaseModel):
+    """A model whose name in the OpenAPI description is its own, without the ending `Schema`."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__name__ = cls.__qualname__ = cls.__name__.removesuffix("Schema")
 
 
 class Fault(BaseModel):
@@ -38,7 +50,7 @@ class Fault(BaseModel):
     detail: str = Field(examples=["Input should be greater than 0"])
 
 
-class Problem(BaseModel):
+class ProblemSchema(Schema):
     """An RFC 9457 problem document. `detail` names the cause and the cure."""
 
     type: str = "about:blank"
@@ -48,12 +60,12 @@ class Problem(BaseModel):
     errors: list[Fault] = []
 
 
-def problem(status: int, detail: str) -> Problem:
+def problem(status: int, detail: str) -> ProblemSchema:
     """A problem that its status describes well enough."""
-    return Problem(title=HTTPStatus(status).phrase, status=status, detail=detail)
+    return ProblemSchema(title=HTTPStatus(status).phrase, status=status, detail=detail)
 
 
-def explain(error: BaseException) -> Problem:
+def explain(error: BaseException) -> ProblemSchema:
     """What the caller is told. The text of an unexpected error goes only to the log."""
     if isinstance(error, RequestValidationError):
         return _invalid(error)
@@ -69,12 +81,15 @@ def explain(error: BaseException) -> Problem:
         return problem(503, "The database is not available. Send the same request again shortly.")
     for kind, status in _STATUSES.items():
         if isinstance(error, kind):
-            return problem(status, str(error))
+            found = problem(status, spelt(error, _as_key))
+            if isinstance(error, InputError) and error.option in _REMOTE:
+                found.errors = [Fault(location=f"body.{error.option}", detail=found.detail)]
+            return found
     _log.error("unexpected error", exc_info=error)
     return problem(500, "The service met an unexpected error. Its log has the details.")
 
 
-def respond(found: Problem, headers: dict[str, str] | None = None) -> JSONResponse:
+def respond(found: ProblemSchema, headers: dict[str, str] | None = None) -> JSONResponse:
     """The response that carries a problem."""
     advice = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
     headers = advice.get(found.status, {}) | (headers or {})
@@ -90,7 +105,14 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     }
 
 
-def _invalid(error: RequestValidationError) -> Problem:
+def _as_key(option: str, value: Any) -> str:
+    """An option as a request's member, or as the operator's variable."""
+    if option in OPTIONS and option not in _REMOTE:
+        return f"PERP_OPE_{option.upper()}"
+    return f'"{option}"' if value is None else f'"{option}": {json.dumps(value)}'
+
+
+def _invalid(error: RequestValidationError) -> ProblemSchema:
     faults = [
         Fault(
             location=".".join(str(part)[:80] for part in fault["loc"]),

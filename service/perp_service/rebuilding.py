@@ -2,13 +2,13 @@
 
 from contextlib import closing
 
-from perp_ope.adaptive.experiment import Experiment
-from perp_service import answers, planning
+from perp_ope.hosting import HostedExperiment
+from perp_service import answers, rounds
 from perp_service.storage import experiments, submissions
 from perp_service.storage.database import Database
 
 
-def rebuild(database_url: str, experiment_id: str) -> Experiment:
+def rebuild(database_url: str, experiment_id: str) -> HostedExperiment:
     """Read every submission afresh and repeat every round, up to the last that has closed.
 
     The database is only read, and the service may be running.
@@ -17,10 +17,10 @@ def rebuild(database_url: str, experiment_id: str) -> Experiment:
         with database.read() as connection:
             first = experiments.definition(connection, experiment_id, "first_state")
             updates = experiments.history(connection, experiment_id)
-        experiment, told = Experiment.from_json(first), 0
+        experiment, told = HostedExperiment.from_json(first), 0
         for update in updates:
             bodies = submissions.bodies(database, experiment_id, told, update.told)
-            read = ((request, answers.read(experiment._reader, body)) for request, body in bodies)
-            planning.tell(experiment, read, update.stop)
+            read = ((request, answers.read(experiment.reader, body)) for request, body in bodies)
+            rounds.tell(experiment, read, update.stop)
             told = update.told
         return experiment

@@ -13,8 +13,10 @@ from pydantic import (
     StrictBool,
     StrictInt,
     Tag,
+    create_model,
 )
 
+from perp_ope.options import Form, options_of
 from perp_service.storage.records import Idempotency
 
 ID_PATTERN = r"^[a-z]{2}_[0-9a-f]{32}$"
@@ -33,16 +35,16 @@ def _kind_of_table(value: Any) -> str | None:
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True, ge=1, le=2**53), BeforeValidator(_whole)]
-Range = Annotated[list[Number], Field(min_length=2, max_length=2, examples=[[0, 1]])]
+Bounds = Annotated[list[Number], Field(min_length=2, max_length=2, examples=[[0, 1]])]
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")]
 Label = str | StrictBool | StrictInt | Number
-Row = dict[str, Any]
-Rows = Annotated[list[Row], Field(fail_fast=True)]
+JsonRow = dict[str, Any]
+JsonRows = Annotated[list[JsonRow], Field(fail_fast=True)]
 DatasetId = Annotated[str, Field(max_length=200, pattern=r"^[^\x00]*$")]
-Table = Annotated[
+TableField = Annotated[
     Annotated[DatasetId, Tag("id")]
     | Annotated[list[DatasetId], Field(min_length=1, max_length=10_000), Tag("ids")]
-    | Annotated[Rows, Tag("rows")],
+    | Annotated[JsonRows, Tag("rows")],
     Discriminator(
         _kind_of_table,
         custom_error_type="table",
@@ -86,7 +88,36 @@ class Creation(_Closed):
         return Idempotency(key, hashlib.sha256(text.encode()).hexdigest())
 
 
-class EvaluationRequest(Creation):
+_TYPES: dict[Form, Any] = {
+    "columns": str | list[str],
+    "pair": str | Annotated[list[Label], Field(min_length=2, max_length=2)] | dict[str, Label],
+    "pairs": dict[str, list[Number]] | str | list[str],
+    "flag": StrictBool,
+    "whole": Count,
+    "number": Number,
+    "span": Bounds,
+    "table": TableField,
+    "tables": TableField,
+    "labels": list[Label],
+    "states": list[Label] | list[dict[str, Label]],
+}
+
+
+def _taking(command: str) -> type[Creation]:
+    """A request with a member for each of a command's options."""
+    members: dict[str, Any] = {}
+    for name, option in options_of(command).items():
+        kind = Literal[tuple(option.choices)] if option.choices else _TYPES.get(option.form, str)
+        default = ... if option.is_required(command) else option.default
+        if option.remote:
+            members[name] = (
+                kind | None if default is None else kind,
+                Field(default, description=option.help),
+            )
+    return create_model(command, __base__=Creation, **members)
+
+
+class EvaluationRequest(_taking("evaluate")):  # type: ignore[misc]
     """The arguments of `perp_ope.evaluate`."""
 
     model_config = ConfigDict(
@@ -95,37 +126,6 @@ class EvaluationRequest(Creation):
         }
     )
 
-    logs: Table
-    policies: Table
-    reference_logs: Table | None = None
-    reference: str | None = None
-    arm: (
-        str | Annotated[list[Label], Field(min_length=2, max_length=2)] | dict[str, Label] | None
-    ) = Field(None, examples=["group=control"])
-    episode: str | None = None
-    step: str | None = None
-    state: str | list[str] | None = None
-    action: str | None = None
-    reward: str | None = None
-    propensity: str | None = None
-    done: str | None = None
-    cluster: str | None = None
-    bin: dict[str, list[Number]] | str | list[str] | None = Field(
-        None, examples=[{"age": [18, 35, 65]}]
-    )
-    estimator: Literal["difference", "paper", "model", "pdis", "wpdis", "dr"] = "difference"
-    stationary: StrictBool = False
-    horizon: Count | None = None
-    discount: Number = 1.0
-    confidence: Number = 0.95
-    reward_range: Range | None = None
-    return_range: Range | None = None
-    cross_checks: StrictBool | None = None
-    encoding: Name | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    sheet: str | None = None
     report: StrictBool = Field(False, description="Also make the HTML report.")
 
 
@@ -136,7 +136,7 @@ class Webhook(_Closed):
     secret: str = Field(min_length=16, max_length=200, description="The key that signs each call.")
 
 
-class ExperimentRequest(Creation):
+class ExperimentRequest(_taking("experiment")):  # type: ignore[misc]
     """The arguments of `perp_ope.Experiment`, and how its rounds are shared out."""
 
     model_config = ConfigDict(
@@ -154,23 +154,6 @@ class ExperimentRequest(Creation):
         }
     )
 
-    policies: Table
-    states: list[Label] | list[dict[str, Label]]
-    actions: list[Label]
-    horizon: Count
-    reward_range: Range
-    epsilon: Number
-    delta: Number = 0.05
-    mode: Literal["practical", "paper"] = "practical"
-    reference: str | None = None
-    logs: Table | None = Field(None, description="Earlier logs or counts to start from.")
-    max_episodes: Count | None = None
-    min_batch: Count | None = None
-    max_batch: Count | None = None
-    forbidden: Table | None = None
-    stationary: StrictBool = False
-    discount: Number = 1.0
-    return_range: Range | None = None
     lease_seconds: Annotated[Number, Field(gt=0, le=1e8)] | None = Field(
         None, description="How long a worker has before its episodes are offered to others."
     )
@@ -193,4 +176,4 @@ class Submission(_Closed):
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"rows": _LOG}]})
 
-    rows: Rows
+    rows: JsonRows

@@ -1,21 +1,24 @@
 """What the service answers. The results' parts are the library's own types."""
 
+from dataclasses import fields
 from datetime import datetime
-from typing import Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from perp_ope.adaptive.course import Mode, Status
-from perp_ope.adaptive.outcome import PolicyEstimate, Round
-from perp_ope.batch.result import CrossCheck, EpisodeCounts, PolicyResult, ReferenceResult
-from perp_ope.errors import Notice
-from perp_service.problems import Problem
+from perp_ope import (
+    Evaluation,
+    Outcome,
+)
+from perp_ope.hosting import Status
+from perp_ope.options import MODES
+from perp_service.problems import ProblemSchema, Schema
 from perp_service.storage import evaluations
 
 Item = TypeVar("Item")
 
 
-class _Answer(BaseModel):
+class _Answer(Schema):
     model_config = ConfigDict(from_attributes=True)
 
 
@@ -23,6 +26,13 @@ class _Created(_Answer):
     id: str
     name: str | None
     created_at: datetime
+
+
+def _mirroring(result: Any, base: type[_Answer]) -> Any:
+    """A model with the members of one of the library's results, as its `to_dict` gives them."""
+    own = (f for f in fields(result) if f.name[0] != "_" and f.name != "settings")
+    members: dict[str, Any] = {f.name: f.type for f in own if f.name not in base.model_fields}
+    return create_model("Mirror", __base__=base, **members)
 
 
 class Page(_Answer, Generic[Item]):
@@ -45,33 +55,24 @@ class Dataset(_Created):
     sha256: str
 
 
-class Result(_Answer):
+class Result(_mirroring(Evaluation, _Answer)):  # type: ignore[misc]
     """Every candidate against the reference, as `perp-ope evaluate --format json` prints it."""
 
-    estimator: str = Field(examples=["difference"])
-    confidence: float = Field(examples=[0.95])
-    horizon: int = Field(examples=[8])
-    episodes: EpisodeCounts
-    reference: ReferenceResult
-    policies: list[PolicyResult]
     recommended: str | None = Field(description="Null where none is better: keep the reference.")
     contenders: list[str] = Field(description="The policies not ruled out as the best.")
-    regret_bound: float | None
-    warnings: list[Notice]
-    cross_checks: list[CrossCheck]
 
 
 class EvaluationSummary(_Created):
     """An evaluation as it is listed."""
 
-    status: evaluations.Status
+    status: evaluations.EvaluationStatus
 
 
-class Evaluation(EvaluationSummary):
+class EvaluationSchema(EvaluationSummary):
     """An evaluation, with `result` once it is `done` or `error` if it has `failed`."""
 
     result: Result | None
-    error: Problem | None
+    error: ProblemSchema | None
 
 
 class OpenLease(_Answer):
@@ -99,7 +100,7 @@ class PolicyRow(BaseModel):
     probability: float
 
 
-class Lease(OpenLease):
+class LeaseSchema(OpenLease):
     """Play `policy` for `episodes` episodes."""
 
     policy: list[PolicyRow]
@@ -121,20 +122,12 @@ class ExperimentSummary(_Created):
     round: int = Field(description="The present round, or the last.")
 
 
-class Experiment(ExperimentSummary):
+class ExperimentSchema(_mirroring(Outcome, ExperimentSummary)):  # type: ignore[misc]
     """What an experiment knows, as `Experiment.result()` gives it, and the leases that are out."""
 
-    contenders: list[str]
     regret_bound: float = Field(description="How far `best` may trail the best candidate.")
-    warnings: list[Notice]
-    mode: Mode
-    reference: str
-    epsilon: float
-    delta: float
+    mode: Literal[tuple(MODES)]  # type: ignore[valid-type]
     expected_episodes: int | None = Field(description="A forecast of `episodes` at the finish.")
-    reward_given_up: float
-    estimates: list[PolicyEstimate]
-    history: list[Round]
     wanted: int = Field(description="The episodes that the present round asks for.")
     answered: int = Field(description="The episodes that the present round has had.")
     lease_seconds: float

@@ -9,7 +9,7 @@ from pathlib import Path
 _ABANDONED_SECONDS = 600
 
 
-class Scratch:
+class WorkFolder:
     """One process's folder, which becomes the home of all its temporary files."""
 
     def __init__(self, data_dir: Path) -> None:

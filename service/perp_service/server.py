@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 import uvicorn
 
-from perp_ope.errors import InputError
+from perp_ope import InputError
 from perp_service import logs
 from perp_service.loopback import is_loopback
 from perp_service.runner import THREAD_NAME

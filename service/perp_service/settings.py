@@ -17,9 +17,8 @@ from pydantic import (
     ValidationError,
 )
 
-from perp_ope.data.options import ReadOptions
-from perp_ope.errors import InputError
-from perp_ope.limits import Limits
+from perp_ope import InputError, Limits
+from perp_ope.options import ReadOptions
 
 PREFIX = "PERP_OPE_"
 _DEFAULT_LIMITS = Limits(rows=1_000_000_000)
@@ -30,7 +29,7 @@ def _split(value: Any) -> Any:
 
 
 def _checked_size(text: str) -> str:
-    ReadOptions.of(memory_limit=text)
+    ReadOptions.of({"memory_limit": text})
     return text
 
 

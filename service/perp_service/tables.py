@@ -6,34 +6,33 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from perp_ope.data.sources import NamedFile
-from perp_ope.errors import InputError
+from perp_ope import InputError
+from perp_ope.hosting import NamedFile
+from perp_ope.options import OPTIONS
 from perp_service.errors import NotFoundError
 from perp_service.storage import datasets
 from perp_service.storage.database import Database
 
-_TABLES = ("logs", "reference_logs", "policies", "forbidden")
-_RANGES = ("reward_range", "return_range")
-_SERVICE_OPTIONS = ("name", "report", "lease_seconds", "webhook")
+TABLES = [name for name, option in OPTIONS.items() if option.form in ("table", "tables")]
 
 
 def dataset_ids(request: Mapping[str, Any]) -> list[str]:
     """Every dataset that a request names."""
-    return [dataset_id for name in _TABLES for dataset_id in ids_in(request.get(name))]
+    return [dataset_id for name in TABLES for dataset_id in ids_in(request.get(name))]
 
 
 @contextmanager
 def arguments(database: Database, request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """A request as the library's keyword arguments, with datasets in files that last the block."""
     given = {
-        name: tuple(value) if name in _RANGES else value
+        name: tuple(value) if OPTIONS[name].form == "span" else value
         for name, value in request.items()
-        if name not in _SERVICE_OPTIONS and value is not None
+        if name in OPTIONS and value is not None
     }
     with TemporaryDirectory() as folder:
         ids = dict.fromkeys(dataset_ids(request))
         files = {dataset_id: _file(database, dataset_id, Path(folder)) for dataset_id in ids}
-        for name in _TABLES:
+        for name in TABLES:
             if chosen := [files[dataset_id] for dataset_id in ids_in(request.get(name))]:
                 given[name] = chosen[0] if len(chosen) == 1 else chosen
         yield given

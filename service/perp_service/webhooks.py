@@ -8,8 +8,7 @@ from ssl import SSLContext
 
 import httpx
 
-from perp_ope import __version__
-from perp_ope.errors import InputError
+from perp_ope import InputError, __version__
 from perp_service.runner import RetryError
 from perp_service.settings import Settings
 from perp_service.signatures import sign

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from perp_ope.adaptive.design import Objective, evenly, occupancy_of, smoothed_max, solve
-from tests.support import random_platform
+from tests.support.episodes import random_platform
 
 
 def instance(seed, pooled=False):

@@ -7,7 +7,7 @@ import pytest
 
 from perp_ope import Experiment, InputError, Limits, counts
 from perp_ope.adaptive.answer import Answer, AnswerReader
-from tests.adaptive.platforms import (
+from tests.support.experiments import (
     PAYS,
     POLICIES,
     VALUES,
@@ -288,7 +288,7 @@ def test_answers_read_apart_and_merged_equal_one_answer(rng):
     whole, merged = experiment_of(), experiment_of()
     request = whole.ask()
     log = rows_of(request.policy, 100, rng)
-    reader = AnswerReader.from_state(json.loads(json.dumps(merged._reader.state())))
+    reader = AnswerReader.from_state(json.loads(json.dumps(merged.reader.state())))
     parts = [reader.read(part).state() for _, part in log.groupby(log.episode % 3)]
     merged.tell(
         request.id, Answer.merge([Answer.from_state(json.loads(json.dumps(p))) for p in parts])
@@ -301,8 +301,8 @@ def test_a_late_answer_counts_at_once_and_is_learnt_with_the_next_batch(rng):
     experiment = experiment_of(epsilon=1e-4)
     first = experiment.ask()
     answer(experiment, first)
-    pending, late = experiment.ask(), experiment._reader.read(counts_of(first.policy, 10**5, rng))
-    experiment._tell_late(first.id, late)
+    pending, late = experiment.ask(), experiment.reader.read(counts_of(first.policy, 10**5, rng))
+    experiment.tell_late(first.id, late)
     experiment = Experiment.from_json(experiment.to_json())
     assert (experiment.ask(), experiment.result().episodes) == (pending, 100 + 10**5)
     answer(experiment, pending)

@@ -4,9 +4,9 @@ import pytest
 from gymnasium.spaces import Discrete, MultiDiscrete
 from gymnasium.wrappers import TimeLimit
 
-from benchmarks.adaptive_uses import frozen_lake, hillstrom
 from perp_ope import Experiment, InputError
 from perp_ope.gym import GymPlatform
+from tests.support.outside import frozen_lake, hillstrom
 
 
 def test_it_finds_the_best_policy_on_frozen_lake():

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from perp_ope import Experiment, InputError
-from tests.adaptive.platforms import answer, counts_of, experiment_of, finish, rows_of
+from tests.support.experiments import answer, counts_of, experiment_of, finish, rows_of
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.json"))
 """Half-run experiments of every format version. They are never rewritten."""

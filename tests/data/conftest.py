@@ -2,6 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from perp_ope.tuning import TUNING
+
 
 @pytest.fixture
 def file(tmp_path, monkeypatch):
@@ -19,8 +21,8 @@ def file(tmp_path, monkeypatch):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Makes a few hundred rows take the paths of millions: blocks, threads and DuckDB's sort."""
-    monkeypatch.setattr("perp_ope.data.tables.text.BLOCK_BYTES", 256)
-    monkeypatch.setattr("perp_ope.data.tables.frames.BLOCK_ROWS", 37)
-    monkeypatch.setattr("perp_ope.data.logs.BATCH_ROWS", 50)
-    monkeypatch.setattr("perp_ope.data.rows.local.SMALL_ROWS", 0)
-    monkeypatch.setattr("perp_ope.data.rows.tally._FEW_ROWS", 40)
+    monkeypatch.setattr(TUNING, "block_bytes", 256)
+    monkeypatch.setattr(TUNING, "block_rows", 37)
+    monkeypatch.setattr(TUNING, "batch_rows", 50)
+    monkeypatch.setattr(TUNING, "sorted_in_memory", 0)
+    monkeypatch.setattr(TUNING, "dense_rows", 40)

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import perp_ope
-from benchmarks.harness import ROOT
 from perp_ope.data.write import atomic, log_frame, write_table
-from tests.data.samples import STATES, codes, counted, expected, random_rows, read, refusal
+from tests.support.paths import ROOT
+from tests.support.samples import STATES, codes, counted, expected, random_rows, read, refusal
 
 ROWS = random_rows(3, episodes=100)
 COUNTS = "step,state,action,next_state,count,reward_sum,reward_sq_sum"

@@ -15,11 +15,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from perp_ope.data.packing import Packer
-from perp_ope.data.rows.sorting import sort_large
-from perp_ope.data.scratch import Kept, Scratch
+from perp_ope.data.engines.sorting import sort_large
+from perp_ope.data.scratch import Kept, Packer, Scratch
 from perp_ope.errors import InputError
-from tests.data.samples import counted, expected, random_rows
+from tests.support.samples import counted, expected, random_rows
 
 CONNECT = duckdb.connect
 IDS = ["a", "A", "á", "a\0", "007", "7", "7.0", "NULL", "ß", "ss", "x" * 40 + "1", "x" * 40 + "2"]
@@ -115,7 +114,7 @@ def test_ctrl_c_during_a_sort_is_an_interrupt(tmp_path, monkeypatch):
 def test_a_sort_that_fails_once_rows_flow_gives_the_cure(tmp_path, monkeypatch):
     late = "SELECT if(i < 3_000_000, i, error('no room')) AS n FROM range(4_000_000) AS t(i)"
     monkeypatch.setattr("duckdb.connect", lambda config: Rewritten(late))
-    with pytest.raises(InputError, match=r"no room\. Raise --memory-limit"):
+    with pytest.raises(InputError, match=r"no room\. Raise `memory_limit`"):
         sort(tmp_path, [pa.record_batch({"n": [0]})])
 
 

@@ -1,7 +1,6 @@
 """Rows become the right episodes, however they are ordered, split and stored."""
 
 import tempfile
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,12 @@ import pyarrow as pa
 import pytest
 
 import perp_ope
-from perp_ope.data.logs import ReadOptions, read_logs
 from perp_ope.data.progress import Progress
+from perp_ope.data.reader import read_logs
 from perp_ope.data.scratch import Kept, Scratch
-from tests.data.samples import HEADER, codes, counted, expected, random_rows, read, spelt
+from perp_ope.options.reading import ReadOptions
+from perp_ope.tuning import TUNING
+from tests.support.samples import HEADER, codes, counted, expected, random_rows, read, spelt
 
 ROWS = random_rows(1, episodes=200)
 POLICIES = [{"policy": f"always {action}", "action": action} for action in ("0", "5")]
@@ -81,7 +82,8 @@ def test_grouped_logs_are_not_sorted(small_blocks, monkeypatch):
 
 def test_spilled_rows_give_the_same_counts_and_are_removed(small_blocks, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with read_logs(ROWS, options=replace(ReadOptions(), memory_limit=0)) as found:
+    monkeypatch.setattr(ReadOptions, "memory", 0)
+    with read_logs(ROWS) as found:
         assert list(tmp_path.glob("*/*"))
         assert spelt(found.sample.logging, found.space) == expected(ROWS)
         assert sum(found.sample.source.map(lambda batches: sum(map(len, batches)))) == 200
@@ -134,7 +136,7 @@ def test_spilling_loses_nothing(values):
 
 
 def test_progress_goes_to_standard_error(monkeypatch, capsys):
-    monkeypatch.setattr("perp_ope.data.progress._PATIENCE", 0)
+    monkeypatch.setattr(TUNING, "progress_seconds", 0)
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("TERM", "xterm")
     with Progress(shown=True) as progress:

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from perp_ope import Limits
-from perp_ope.data.labels import Space
+from perp_ope.core.labels import Space
 from perp_ope.errors import LimitError
-from tests.data.samples import HEADER, codes, read, refusal
+from tests.support.samples import HEADER, codes, read, refusal
 
 GOOD = [f"{episode},{step},s,a,1" for episode in range(1, 40) for step in (1, 2)]
 

@@ -21,10 +21,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from perp_ope.data.rules import read_rules
-from perp_ope.data.sources import NamedFile, Spelling, peek_columns, read_table
+from perp_ope.data.sources import NamedFile, peek_columns, read_table
 from perp_ope.errors import InputError
-from tests.data.samples import (
+from perp_ope.options.reading import Dialect
+from perp_ope.policies.rules import read_rules
+from tests.support.samples import (
     HEADER,
     as_text,
     codes,
@@ -249,7 +250,7 @@ def test_one_workbook_holds_the_log_and_the_policies(tmp_path):
         pd.DataFrame(ROWS).to_excel(book, sheet_name="Log")
         pd.DataFrame({"policy": ["p"], "action": ["5"]}).to_excel(book, sheet_name="Rules")
     assert counted(path, sheet="Log") == expected(ROWS)
-    assert read_rules(path, spelling=Spelling(sheet="Log")).names == ("p",)
+    assert read_rules(path, dialect=Dialect(sheet="Log")).names == ("p",)
 
 
 @pytest.mark.parametrize("header", ["action reward", '"action,reward"', "action\x01reward"])
@@ -258,7 +259,7 @@ def test_header_that_is_one_field_points_to_the_delimiter(file, header):
 
 
 def test_list_of_columns_in_one_name():
-    assert "repeat the flag" in refusal(ROWS, state="state, step")
+    assert "repeat the option" in refusal(ROWS, state="state, step")
 
 
 def test_workbook(tmp_path):

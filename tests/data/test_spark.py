@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 import perp_ope
-from perp_ope.data.logs import read_logs
-from tests.data.samples import HEADER, counted, random_rows, refusal
-from tests.programs import missing
+from perp_ope.data.reader import read_logs
+from tests.support.programs import missing
+from tests.support.samples import HEADER, counted, random_rows, refusal
 
 pytestmark = pytest.mark.slow
 QUICK = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"

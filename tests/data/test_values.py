@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from perp_ope.data.labels import Space, bin_bounds, bin_labels, match
-from tests.data.samples import HEADER, codes, counted, read, refusal, spelt
+from perp_ope.core.labels import Space, bin_bounds, bin_labels, match
+from tests.support.samples import HEADER, codes, counted, read, refusal, spelt
 
 
 def rewards(file, *texts, mark="\t", **options):
@@ -54,7 +54,7 @@ def test_numbers(file, texts, values):
     ],
 )
 def test_ambiguous_number_asks_for_the_flag(file, text, mark, point, comma):
-    with pytest.raises(ValueError, match=r"line 3, column 'reward'.*--decimal"):
+    with pytest.raises(ValueError, match=r"line 3, column 'reward'.*`decimal="):
         rewards(file, "7", text, mark=mark)
     assert rewards(file, text, mark=mark, decimal=".") == [point]
     assert rewards(file, text, mark=mark, decimal=",") == [comma]
@@ -137,7 +137,7 @@ def test_times_give_the_order(file, times):
 
 def test_day_and_month_that_change_the_order_ask_for_the_flag(file):
     times = "02/01/2024", "01/02/2024"
-    with pytest.raises(ValueError, match="--date-order"):
+    with pytest.raises(ValueError, match="`date_order="):
         actions_in_order(file, *times)
     assert actions_in_order(file, *times, date_order="dmy") == ["0", "1"]
     assert actions_in_order(file, *times, date_order="mdy") == ["1", "0"]
@@ -154,7 +154,7 @@ def test_day_and_month_that_change_the_order_ask_for_the_flag(file):
         (("1", "1.5"), "neither a step number"),
         (("2024-01-31", "2024-31-01"), "line 2, column 'step'"),
         (("010224 10:00", "020124 10:00"), "neither a step number"),
-        (("23:50", "00:10"), "line 2, column 'step': '00:10' has no date.*--step ''"),
+        (("23:50", "00:10"), "line 2, column 'step': '00:10' has no date.*`step=''`"),
         (("11:50:00 PM", "12:10:00 AM"), "has no date"),
         (("2024-01-31 10:00 CST", "2024-01-31 03:00 UTC"), "line 3.*several zones.*in UTC"),
         (("2024-01-31 10:00 IST", "2024-01-31 03:00 EST"), "line 3.*several zones"),
@@ -168,7 +168,7 @@ def test_bad_times(file, times, cause):
 
 def test_years_of_two_digits_that_may_come_first_ask_for_the_flag(file):
     times = "24/01/31 10:00", "24/02/01 09:00"
-    with pytest.raises(ValueError, match="--date-order ymd"):
+    with pytest.raises(ValueError, match="`date_order='ymd'`"):
         actions_in_order(file, *times)
     assert actions_in_order(file, *times, date_order="ymd") == ["0", "1"]
     assert actions_in_order(file, *times, date_order="dmy") == ["1", "0"]

@@ -1,6 +1,6 @@
 import numpy as np
 
-from perp_ope.mdp.counts import CUT_OFF, ENDED, Counts, Shape
+from perp_ope.core.counts import CUT_OFF, ENDED, Counts, Shape
 from perp_ope.mdp.fit import fit
 
 
@@ -11,7 +11,7 @@ def counts(*rows):
 
 
 def first_layer(table, **options):
-    layer = fit(table, **options).complete()[0].layers[0]
+    layer = fit(table, **options).complete().layers[0]
     return layer.reward.reshape(2, 3), layer.expect(np.eye(2)).reshape(2, 3, 2)
 
 

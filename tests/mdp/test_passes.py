@@ -3,10 +3,10 @@ import itertools
 import numpy as np
 import pytest
 
-from perp_ope.mdp.counts import ENDED
+from perp_ope.core.counts import ENDED
 from perp_ope.mdp.passes import best_actions, forward, state_values
 from perp_ope.mdp.policies import Policies
-from tests.support import random_platform, uniform
+from tests.support.episodes import random_platform, uniform
 
 
 def enumerate_value(platform, policy, discount, step, state):

@@ -12,12 +12,12 @@ from playwright.sync_api import sync_playwright
 from typer.testing import CliRunner
 
 import perp_ope
-from benchmarks.screenshot import CHROMIUM, EXAMPLE
 from perp_ope.cli import app
 from perp_ope.report import heat, reproduce
 from perp_ope.report.text import plain
-from tests.programs import missing
-from tests.report.results import AWKWARD, awkward, bandit, crowded, example
+from tests.support.paths import EXAMPLE
+from tests.support.programs import CHROMIUM, missing
+from tests.support.results import AWKWARD, awkward, bandit, crowded, example
 
 
 @pytest.fixture(scope="module")

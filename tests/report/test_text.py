@@ -9,11 +9,11 @@ import pytest
 from rich.cells import cell_len
 
 import perp_ope
-from perp_ope.errors import Notice
+from perp_ope.notices import Notice
 from perp_ope.report.spreadsheet import render_csv
 from perp_ope.report.terminal import render_table
 from perp_ope.report.text import Digits, listed, percent
-from tests.report.results import AWKWARD, awkward, bandit, example
+from tests.support.results import AWKWARD, awkward, bandit, example
 
 
 def table(result, *options):

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import httpx
 
-from benchmarks.service import free_port
-from tests.programs import missing
+from tests.support.programs import missing
+from tests.support.serving import free_port
 
 # Each server is a process of its own, forked from one that has done the slow imports.
 _FORKS = multiprocessing.get_context("forkserver")

@@ -7,11 +7,11 @@ import subprocess
 
 import pytest
 
-from benchmarks.harness import ROOT
 from perp_service.rebuilding import rebuild
-from tests.programs import missing
 from tests.service.platforms import POLICIES, Run, as_csv, play, refused, upload
 from tests.service.servers import Server, eventually
+from tests.support.paths import ROOT
+from tests.support.programs import missing
 
 pytestmark = pytest.mark.slow
 

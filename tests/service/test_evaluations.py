@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 import perp_ope
-from benchmarks.harness import MODELS, ROOT
 from perp_service import Client, ServiceError
 from perp_service.requests import EvaluationRequest, ExperimentRequest
 from tests.service.platforms import JSON, POLICIES, SMALL, as_csv, play, refused, upload
+from tests.support.paths import MODELS, ROOT
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import perp_ope
-from benchmarks.harness import MODELS, TRUTH
 from perp_ope.data.model_file import read_model
 from perp_ope.data.write import counts_frame
 from perp_service import Client, work
@@ -25,6 +24,7 @@ from tests.service.platforms import (
     upload,
 )
 from tests.service.servers import eventually
+from tests.support.paths import MODELS, TRUTH
 
 pytestmark = pytest.mark.slow
 

@@ -6,7 +6,7 @@ import pytest
 
 from perp_service import evaluating
 from perp_service.runner import Lane, Runner
-from perp_service.scratch import Scratch
+from perp_service.scratch import WorkFolder
 from perp_service.settings import Settings
 from perp_service.storage import evaluations, jobs
 from perp_service.storage.database import Database
@@ -53,7 +53,7 @@ def test_only_the_working_files_of_dead_processes_are_cleared(tmp_path):
     folders = [tmp_path / "scratch" / name for name in ("perp-ope-dead", "perp-ope-live", "other")]
     for folder in folders:
         (folder / "file").mkdir(parents=True)
-    with closing(Scratch(tmp_path)) as scratch:
+    with closing(WorkFolder(tmp_path)) as scratch:
         for folder in (folders[0], folders[2], scratch.path):
             os.utime(folder, (0, 0))
         scratch.tend()

@@ -8,12 +8,12 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import perp_ope
-from benchmarks.harness import MODELS
 from examples.rentals_platform import Platform
 from perp_service import Client
-from tests.programs import missing
 from tests.service.platforms import POLICIES, SMALL, Run, as_csv, play
 from tests.service.servers import Server
+from tests.support.paths import MODELS
+from tests.support.programs import missing
 
 pytestmark = pytest.mark.slow
 

@@ -13,12 +13,12 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from benchmarks.harness import ROOT, TRUTH
-from benchmarks.service import serving
 from perp_ope import InputError
 from perp_service.settings import Settings, unknown_variables
-from tests.programs import missing
 from tests.service.platforms import SMALL, as_csv, play
+from tests.support.paths import ROOT, TRUTH
+from tests.support.programs import missing
+from tests.support.serving import serving
 
 BIN = Path(sys.executable).parent
 SERVICE, OPERATING = (

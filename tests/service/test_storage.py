@@ -27,7 +27,7 @@ from perp_service.storage import (
 )
 from perp_service.storage.database import UNAVAILABLE, Database
 from perp_service.storage.migrate import MIGRATIONS, upgrade
-from perp_service.storage.turns import Turns
+from perp_service.storage.sqlite_lock import Turns
 
 HOOK = {"url": "http://127.0.0.1/", "secret": "s"}
 
@@ -42,8 +42,8 @@ def database(database_url):
 def plan(episodes=100, request=1):
     """A plan that asks for that many episodes, or with None, one that has finished."""
     status = "finished" if episodes is None else "running"
-    asked = episodes and experiments.Round(str(request), f'[{{"for": {request}}}]', episodes)
-    return experiments.Plan("{}", {"status": status, "best": "a", "episodes": 0}, asked)
+    asked = episodes and experiments.OpenRound(str(request), f'[{{"for": {request}}}]', episodes)
+    return experiments.Checkpoint("{}", {"status": status, "best": "a", "episodes": 0}, asked)
 
 
 def start(database, episodes=100, seconds=60, idempotency=None, **request):
@@ -56,7 +56,7 @@ def lease(database, experiment, client, most=None):
 
 
 def answer(database, held, episodes=None, content=b"rows"):
-    form = submissions.Form(from_rows=True, cut_off=False)
+    form = submissions.AnswerForm(from_rows=True, cut_off=False)
     reduced = submissions.Reduced(episodes or held.episodes, form, held.client.encode())
     return submissions.add(database, held, submissions.Body(content, False), reduced)
 
@@ -220,7 +220,7 @@ def test_databases_that_cannot_serve_are_refused(url):
 
 
 def test_a_dataset_comes_back_as_it_went_in_and_leaves_nothing(database, tmp_path, monkeypatch):
-    monkeypatch.setattr(datasets, "_CHUNK_BYTES", 1000)
+    monkeypatch.setattr(datasets, "CHUNK_BYTES", 1000)
     content = bytes(range(256)) * 10
     stored = datasets.add(database, io.BytesIO(content), "log.csv", "key")
     assert datasets.add(database, io.BytesIO(content), "log.csv", "key") == stored
@@ -263,7 +263,9 @@ def test_racing_creates_with_one_key_make_one_experiment(database, database_url)
 def test_pages_hold_every_record_once_newest_first(database):
     made, seen, after = [start(database) for _ in range(6)], [], None
     for last in (False, False, True):
-        page, after = records.page(database, experiments.Progress, schema.experiments, 2, after)
+        page, after = records.page(
+            database, experiments.ExperimentRecord, schema.experiments, 2, after
+        )
         seen += [record.id for record in page]
         assert (after is None) == last
     assert seen == made[::-1]

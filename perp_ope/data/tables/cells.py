@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perp_ope.data.labels import EXACT_FLOATS, label
+from perp_ope.core.arrays import Ints
+from perp_ope.core.labels import EXACT_FLOATS, label
 from perp_ope.data.tables.table import Chunk, shown
-from perp_ope.mdp.arrays import Ints
 
 # Spreadsheets write these two words in their own language.
 _TRUE = "true t yes y 1 1.0 wahr vrai verdadero verdadeiro vero waar sant sand sann tosi prawda"

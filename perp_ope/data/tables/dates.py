@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from perp_ope.data.tables.cells import plain
 from perp_ope.data.tables.table import Chunk
+from perp_ope.errors import mention
 
 _SHORT = (
     r"^\s*(?:[^\d\s]+,? )?(?P<first>\d{1,2})[./ -] ?(?P<second>\d{1,2})[./ -] ?(?P<third>\d{2,4})"
@@ -23,7 +24,7 @@ _ELAPSED = re.compile(r"(\d{1,4}) days?")
 def date_orders(chunk: Chunk, column: int) -> list[str]:
     """The order of day and month that was stated, or those that the whole column allows."""
     table = chunk.table
-    if stated := table.reading.spelling.date_order:
+    if stated := table.reading.dialect.date_order:
         return [stated]
     if ("dates", column) not in table.conventions:
         table.conventions["dates", column] = _allowed_orders(chunk, column)
@@ -79,7 +80,7 @@ def _allowed_orders(chunk: Chunk, column: int) -> list[str]:
             0,
             column,
             "its dates have years of two digits, which could be the first number or the last. "
-            "Say which with --date-order ymd, dmy or mdy.",
+            f"Say which with {mention('date_order', 'ymd')}, dmy or mdy.",
         )
     if _largest(firsts) > 12:
         return ["dmy"]

@@ -15,7 +15,6 @@ from perp_ope.data.tables.delimited import Delimited
 from perp_ope.data.tables.frames import Numeral, as_array, from_records
 from perp_ope.data.tables.packed import ZIP, is_zip_of_one
 from perp_ope.data.tables.table import (
-    BLOCK_ROWS,
     Block,
     Chunk,
     Origin,
@@ -26,6 +25,7 @@ from perp_ope.data.tables.table import (
 from perp_ope.data.tables.text import Lines, TextFile
 from perp_ope.data.tables.workbooks import open_workbook
 from perp_ope.errors import InputError
+from perp_ope.tuning import TUNING
 
 _HEAD_BYTES = 1 << 16
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
@@ -174,7 +174,7 @@ class Parquet(Table):
         names = {column: self._names[column] for column in wanted}
         done = 0
         with self._open() as file:
-            for batch in file.iter_batches(BLOCK_ROWS, columns=list(names.values())):
+            for batch in file.iter_batches(TUNING.block_rows, columns=list(names.values())):
                 cells = {column: batch[name] for column, name in names.items()}
                 lines = np.arange(len(batch)) + done + 1
                 done += len(batch)

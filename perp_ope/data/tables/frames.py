@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from perp_ope.data.labels import label
-from perp_ope.data.tables.table import BLOCK_ROWS, Block, Chunk, Origin, Reading, Table
+from perp_ope.core.arrays import Ints
+from perp_ope.core.labels import label
+from perp_ope.data.tables.table import Block, Chunk, Origin, Reading, Table
 from perp_ope.errors import InputError
-from perp_ope.mdp.arrays import Ints
+from perp_ope.tuning import TUNING
 
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 
@@ -43,8 +44,8 @@ class Frame(Table):
         cells = {
             column: as_array(self._fetch(column), self, column, self._lines) for column in wanted
         }
-        for first in range(0, len(self._lines), BLOCK_ROWS):
-            yield Block(partial(self._slice, cells, slice(first, first + BLOCK_ROWS)))
+        for first in range(0, len(self._lines), TUNING.block_rows):
+            yield Block(partial(self._slice, cells, slice(first, first + TUNING.block_rows)))
 
     def _slice(self, cells: Mapping[int, Any], rows: slice) -> Chunk:
         parts = {column: whole(values[rows]) for column, values in cells.items()}
@@ -141,7 +142,7 @@ def as_array(values: Any, table: Table, column: int, lines: Ints) -> pa.Array:
 
 def _note_stored_numbers(values: list[Any], kinds: set[type], table: Table, column: int) -> None:
     """`--decimal ,` is about text, and must not turn a stored 1.234 into 1234."""
-    if table.reading.spelling.decimal != ",":
+    if table.reading.dialect.decimal != ",":
         return
     stored = (v for v in values if isinstance(v, float | np.floating | Decimal | Numeral))
     if fraction := next((text for text in map(label, stored) if "." in text), None):

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perp_ope.data.labels import is_number, label
-from perp_ope.data.options import LARGEST
+from perp_ope.core.arrays import Floats
+from perp_ope.core.labels import is_number, label
 from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes, try_cast
 from perp_ope.data.tables.currencies import CURRENCY, could_be_one
 from perp_ope.data.tables.table import Chunk, Table, shown
-from perp_ope.errors import InputError
-from perp_ope.mdp.arrays import Floats
+from perp_ope.errors import InputError, mention
+from perp_ope.validation import LARGEST
 
 _DRESSED = re.compile(
     rf"(?P<before>[+-])? ?(?P<open>\()?(?:(?P<prefix>{CURRENCY}) ?)?(?P<inner>\()?"
@@ -72,7 +72,7 @@ def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
     if (cast := try_cast(cells, pa.float64())) is None:
         return _with_decimal_commas(chunk, column, cells)
     values = _floats(cast)
-    if chunk.table.reading.spelling.decimal == "." or pa.types.is_decimal(chunk.cells[column].type):
+    if chunk.table.reading.dialect.decimal == "." or pa.types.is_decimal(chunk.cells[column].type):
         return values
     if not (points := np.count_nonzero(text_bytes(cells)[0] == ord("."))):
         return values
@@ -146,21 +146,21 @@ def _number(text: str, table: Table, column: int) -> float:
     if "," in marks and _unsettled(table):
         raise ValueError(
             f"the column has a decimal comma, in {marks[',']}, which the other partitions cannot "
-            "know. Say so with --decimal ,"
+            f"know. Say so with {mention('decimal', ',')}"
         )
     if marks:
         (point,) = marks
         if point not in meanings:
             raise ValueError(
                 f"{shown(text)} is not a number with the decimal mark {point!r}. Correct it, or "
-                "change --decimal."
+                f"change {mention('decimal')}."
             )
         return meanings[point]
     if "," not in text and table.delimiter != ";" and currency in (None, "$", "£"):
         return meanings["."]
     raise ValueError(
         f"{shown(text)} could be {meanings['.']:g} or {meanings[',']:g}. Say which mark is the "
-        "decimal one, with --decimal . or --decimal ,"
+        f"decimal one, with {mention('decimal', '.')} or {mention('decimal', ',')}"
     )
 
 
@@ -175,21 +175,21 @@ def _check_one_currency(currency: str, text: str, table: Table, column: int) -> 
 
 def _binding_mark(table: Table) -> str | None:
     """The stated decimal mark, where no proof in the table may overrule it."""
-    stated = table.reading.spelling.decimal
+    stated = table.reading.dialect.decimal
     binds = stated == "." or table.delimiter not in (None, ",") or table.origin.unit == "partition"
     return stated if binds else None
 
 
 def _unsettled(table: Table) -> bool:
     """Whether these are some of a column's rows, with nothing to say how the rest are read."""
-    return table.origin.unit == "partition" and not table.reading.spelling.decimal
+    return table.origin.unit == "partition" and not table.reading.dialect.decimal
 
 
 def _decimal_marks(table: Table, column: int) -> dict[str, str]:
     """The decimal mark that was stated, or those that the whole column proves, with the proof."""
     if stated := _binding_mark(table):
         return {stated: "the option"}
-    stated = table.reading.spelling.decimal
+    stated = table.reading.dialect.decimal
     if ("decimal", column) not in table.conventions:
         marks: dict[str, str] = {}
         for point, proof in _proofs(table, column):

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from perp_ope.data.labels import label, nearest
-from perp_ope.data.options import Spelling
-from perp_ope.errors import InputError, LimitError, Notice
+from perp_ope.core.arrays import Ints
+from perp_ope.core.labels import label, nearest
+from perp_ope.errors import InputError, LimitError, mention
 from perp_ope.limits import Limits
-from perp_ope.mdp.arrays import Ints
+from perp_ope.notices import Notice
+from perp_ope.options.reading import Dialect
 
-BLOCK_ROWS = 200_000
 POLICY = "policy"
 """The column by which a table of policies is known."""
 PARTITION_SHIFT = 33
@@ -27,7 +27,7 @@ PARTITION_SHIFT = 33
 class Reading:
     """What opening a table needs. `landmark` is a column name by which to know its header."""
 
-    spelling: Spelling
+    dialect: Dialect
     limits: Limits
     landmark: str = "action"
 
@@ -93,11 +93,11 @@ class Table(ABC):
         close = nearest(name, named)
         if len(named) == 1 and self.delimiter and heading(name) in heading(named[0]):
             cure = (
-                "The header was read as one field. Name the mark between fields with --delimiter, "
-                "or remove the quotes around whole lines."
+                "The header was read as one field. Name the mark between fields with "
+                f"{mention('delimiter')}, or remove the quotes around whole lines."
             )
         elif all(self.find(part) is not None for part in name.split(",")):
-            cure = "Name each column on its own: repeat the flag, or in Python give a list."
+            cure = "Name each column on its own: repeat the option, or give a list."
         raise InputError(
             f"{self.origin.name} has no column {name!r}"
             + (f" (the nearest is {close[0]!r})" if close else "")
@@ -127,12 +127,18 @@ class Chunk:
         cells = {column: values.take(rows) for column, values in self.cells.items()}
         return Chunk(self.table, cells, self.lines[rows])
 
-    def fault(self, row: int | np.integer[Any], column: int, problem: str) -> InputError:
+    def fault(
+        self,
+        row: int | np.integer[Any],
+        column: int,
+        problem: str,
+        kind: type[InputError] = InputError,
+    ) -> InputError:
         """An error about one cell."""
         name = self.table.columns[column]
         if label(self.cells[column][int(row)].as_py()) == name:
             problem = "the header is repeated here. Remove the line, or give the files separately."
-        return InputError(f"{self.table.origin.at(self.lines[row])}, column {name!r}: {problem}")
+        return kind(f"{self.table.origin.at(self.lines[row])}, column {name!r}: {problem}")
 
 
 @dataclass(frozen=True)

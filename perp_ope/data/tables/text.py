@@ -12,9 +12,10 @@ import numpy as np
 
 from perp_ope.data.tables.packed import DAMAGE, unpacked
 from perp_ope.data.tables.table import Reading, shown
-from perp_ope.errors import InputError, LimitError, Notice
+from perp_ope.errors import InputError, LimitError, mention
+from perp_ope.notices import Notice
+from perp_ope.tuning import TUNING
 
-BLOCK_BYTES = 1 << 22
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,11 +49,11 @@ class TextFile:
         """All the text, about `size` bytes at a time."""
         line, rest, limit = 1, b"", self.reading.limits.line_bytes
         with self._open() as (raw, stream):
-            data = stream.read(size or BLOCK_BYTES)
+            data = stream.read(size or TUNING.block_bytes)
             encoding = self._encoding(data)
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
             while data:
-                following = stream.read(size or BLOCK_BYTES)
+                following = stream.read(size or TUNING.block_bytes)
                 if decoder:
                     data = self._transcode(decoder, data, line, final=not following)
                 data = rest + data if line > 1 else (rest + data).removeprefix(codecs.BOM_UTF8)
@@ -110,7 +111,7 @@ class TextFile:
             )
         if data.isascii():
             return data
-        stated = self.reading.spelling.encoding
+        stated = self.reading.dialect.encoding
         try:
             # One option serves every file, and text that is valid UTF-8 is hardly ever not.
             if not self.notices:
@@ -132,14 +133,15 @@ class TextFile:
             raise InputError(
                 f"{place}: the text {shown(sample.decode(errors='replace'))} is not "
                 f"{'UTF-8' if self._is_utf8 or not stated else stated}. Name the file's code page, "
-                "as in --encoding cp1251, or save all of it as UTF-8."
+                f"as in {mention('encoding', 'cp1251')}, or save all of it as UTF-8."
             )
         if not self.notices:
             self.notices.append(
                 Notice(
                     "encoding_assumed",
                     f"{place} is not UTF-8, and the file was read as Windows-1252: "
-                    f"{sample.decode('cp1252')!r}. If that looks wrong, give its --encoding.",
+                    f"{sample.decode('cp1252')!r}. If that looks wrong, give its "
+                    f"{mention('encoding')}.",
                 )
             )
         return data.decode("cp1252").encode()

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from perp_ope.core.arrays import Flags, Floats, Ints
 from perp_ope.data.tables import zones
 from perp_ope.data.tables.cells import Coded, coded, plain, try_cast
 from perp_ope.data.tables.dates import date_orders, day_number
 from perp_ope.data.tables.numerals import numbers, plain_numbers
 from perp_ope.data.tables.table import Chunk, shown
-from perp_ope.errors import InputError
-from perp_ope.mdp.arrays import Flags, Floats, Ints
+from perp_ope.errors import InputError, mention
 
 _SECOND = 10**9
 _SPREADSHEET_1970 = 25_569
@@ -36,7 +36,7 @@ _RESPELT = (
     (r"^(\d\d/?[A-Za-z]{3}/?\d+):", r"\1 "),
 )
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
-_OTHER_ORDER = "or use the order in the file with --step ''."
+_OTHER_ORDER = f"or use the order in the file with {mention('step', '')}."
 _NO_DATE = (
     "has no date, so an episode that passes midnight would be put out of order. Give the date "
     f"with it, as in 2024-01-31 14:05:00, {_OTHER_ORDER}"

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from perp_ope.data.labels import label, match
+from perp_ope.core.labels import label, match
 from perp_ope.data.tables.frames import Frame
 from perp_ope.data.tables.table import POLICY, Origin, Reading, find_header, guess_header
-from perp_ope.errors import InputError
+from perp_ope.errors import InputError, mention
 
 _HEAD_ROWS = 50
 _Corner = tuple[int, int]
@@ -50,14 +50,14 @@ class _Sheet:
 
 def open_workbook(path: Path, name: str, reading: Reading) -> Frame:
     """The sheet that has the landmark column, or the one that is named."""
-    wanted, is_rules = reading.spelling.sheet, reading.landmark == POLICY
+    wanted, is_rules = reading.dialect.sheet, reading.landmark == POLICY
     # One option serves every file, so rules that stand on one sheet need no such name.
     sheets = _sheets(path, name, None if is_rules else wanted)
     headers = {title: find_header(sheet.head, reading.landmark) for title, sheet in sheets.items()}
     titles = [title for title, header in headers.items() if header is not None] or list(sheets)
     if len(titles := _named(titles, wanted, name)) != 1:
         raise InputError(
-            f"{name} has the sheets {titles}. Name the one to read with --sheet."
+            f"{name} has the sheets {titles}. Name the one to read with {mention('sheet')}."
             if titles
             else f"{name} is empty. Give a table with a header and rows."
         )

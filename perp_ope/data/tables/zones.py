@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perp_ope.mdp.arrays import Ints
+from perp_ope.core.arrays import Ints
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d{1,2}):?(\d\d)?(?: ?[(\[].*[)\]]| [A-Z]+)?")
 _PLACE = re.compile(r"[A-Za-z]+(?:/[\w+-]+){1,2}", re.ASCII)

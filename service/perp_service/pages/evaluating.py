@@ -11,12 +11,9 @@ from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import ImmutableMultiDict, UploadFile
 
-from perp_ope.batch.options import ESTIMATORS
-from perp_ope.data.rules import read_rules
-from perp_ope.data.sources import Spelling, peek_columns
-from perp_ope.data.tables.table import heading
-from perp_ope.errors import InputError
-from perp_ope.report.text import Digits
+from perp_ope import InputError
+from perp_ope.hosting import RESERVED, Digits, heading, peek_columns, read_rules
+from perp_ope.options import Dialect, options_of
 from perp_service import evaluating, tables, uploads
 from perp_service.context import Current, Service
 from perp_service.pages.layout import render, show_report
@@ -25,11 +22,10 @@ from perp_service.storage import evaluations
 
 router = APIRouter(include_in_schema=False)
 
-_FILES = ("logs", "reference_logs", "policies")
-_ROLES = ("episode", "step", "action", "reward", "propensity", "done", "cluster")
-_SPELLING = ("encoding", "delimiter", "decimal", "date_order", "sheet")
-_TEXTS = ("name", "reference", "arm", "estimator", *_SPELLING)
-_NUMBERS = ("horizon", "discount", "confidence")
+_OFFERED = {name: option for name, option in options_of("evaluate").items() if option.remote}
+_FILES = [name for name in _OFFERED if name in tables.TABLES]
+_COLUMNS = [name for name, option in _OFFERED.items() if option.form == "column"]
+_DIALECT = [name for name, _ in Dialect.declared()]
 
 
 @router.post("/upload")
@@ -100,18 +96,29 @@ def _choices(form: ImmutableMultiDict[str, Any]) -> dict[str, Any]:
     choices: dict[str, Any] = {part: form.getlist(part) for part in _FILES if part in form}
     if "logs" not in choices or "policies" not in choices:
         raise InputError("Choose at least one log, and a file of policies.")
-    choices |= {name: form[name] for name in _TEXTS if form.get(name)}
-    choices |= {role: form[role] for role in _ROLES if role in form}
-    choices |= {name: _number(name, form[name]) for name in _NUMBERS if form.get(name)}
-    for name in filter(form.get, ("reward_range", "return_range")):
-        choices[name] = [_number(name, end) for end in form[name].replace(";", " ").split()]
-    if "estimator" in form:  # The whole form was shown, so no tick means no state column.
-        choices["state"] = form.getlist("state")
-    if bins := [line.strip() for line in form.get("bin", "").split(";") if line.strip()]:
-        choices["bin"] = bins
-    if "stationary" in form:
-        choices["stationary"] = True
+    if form.get("name"):
+        choices["name"] = form["name"]
+    for name, option in _OFFERED.items():
+        text = form.get(name)
+        if option.form == "columns":
+            if "estimator" in form:  # The whole form was shown, so no tick means no column.
+                choices[name] = form.getlist(name)
+        elif name not in _FILES and (text or (text == "" and option.form == "column")):
+            choices[name] = _value(name, text)
     return choices
+
+
+def _value(name: str, text: str) -> Any:
+    match _OFFERED[name].form:
+        case "whole" | "number":
+            return _number(name, text)
+        case "span":
+            return [_number(name, end) for end in text.replace(";", " ").split()]
+        case "pairs":
+            return [part.strip() for part in text.split(";") if part.strip()]
+        case "flag":
+            return True
+    return text
 
 
 def _number(name: str, text: str) -> float:
@@ -128,18 +135,18 @@ def _columns_page(service: Service, choices: dict[str, Any], fault: str | None =
     policies: Sequence[str] = ()
     ruled: Sequence[str] = ()
     try:
-        spelling = Spelling(**{name: choices.get(name) for name in _SPELLING})
+        dialect = Dialect.of(choices)
         needed = {"logs": files["logs"][0], "policies": files["policies"]}
         with tables.arguments(service.database, needed) as given:
             limits = service.settings.limits
-            columns = peek_columns(given["logs"], spelling=spelling)
-            policies = read_rules(given["policies"], spelling=spelling, limits=limits).names
-            ruled = peek_columns(given["policies"], spelling=spelling)
+            columns = peek_columns(given["logs"], dialect=dialect)
+            policies = read_rules(given["policies"], dialect=dialect, limits=limits).names
+            ruled = peek_columns(given["policies"], dialect=dialect)
     except InputError as error:
         fault = str(error)
     named = {heading(column): column for column in columns}
-    guesses: dict[str, Any] = {role: named.get(role, "") for role in _ROLES if role != "cluster"}
-    states = {"state", *map(heading, ruled)} - {"policy", "probability", *_ROLES}
+    guesses: dict[str, Any] = {role: named.get(role, "") for role in _COLUMNS if role != "cluster"}
+    states = {"state", *map(heading, ruled)} - {*RESERVED, *_COLUMNS}
     guesses["state"] = [column for key, column in named.items() if key in states]
     chosen = guesses | {name: value for name, value in choices.items() if value is not None}
     return render(
@@ -149,7 +156,8 @@ def _columns_page(service: Service, choices: dict[str, Any], fault: str | None =
         columns=columns,
         is_counts=heading("reward_sum") in named and "count" in named,
         policies=policies,
-        estimators=ESTIMATORS,
+        options={name: option for name, option in _OFFERED.items() if name not in _FILES},
+        dialect=_DIALECT,
         chosen=chosen,
         fault=fault,
     )

@@ -7,8 +7,8 @@ from perp_service.context import Current
 from perp_service.pages.layout import render
 from perp_service.routes.common import After
 from perp_service.storage import records, schema
-from perp_service.storage.evaluations import Summary
-from perp_service.storage.experiments import Progress
+from perp_service.storage.evaluations import EvaluationListing
+from perp_service.storage.experiments import ExperimentRecord
 
 router = APIRouter(include_in_schema=False)
 _LISTED = 20
@@ -21,7 +21,11 @@ def home(
     database = service.database
     return render(
         "home.html",
-        experiments=records.page(database, Progress, schema.experiments, _LISTED, experiments),
-        evaluations=records.page(database, Summary, schema.evaluations, _LISTED, evaluations),
+        experiments=records.page(
+            database, ExperimentRecord, schema.experiments, _LISTED, experiments
+        ),
+        evaluations=records.page(
+            database, EvaluationListing, schema.evaluations, _LISTED, evaluations
+        ),
         signed_in=security.COOKIE in request.cookies,
     )

@@ -29,7 +29,9 @@ def create_dataset(
 @router.get("", response_model=responses.Page[responses.Dataset])
 def list_datasets(service: Current, limit: Limit = 100, after: After = None) -> Any:
     """List datasets, newest first."""
-    return listing(records.page(service.database, datasets.Dataset, schema.datasets, limit, after))
+    return listing(
+        records.page(service.database, datasets.DatasetRecord, schema.datasets, limit, after)
+    )
 
 
 @router.get("/{id}", response_model=responses.Dataset)

@@ -25,8 +25,8 @@ Wait = Annotated[
 @router.post(
     "",
     status_code=201,
-    response_model=responses.Evaluation,
-    responses={202: {"model": responses.Evaluation, "description": "Still running"}},
+    response_model=responses.EvaluationSchema,
+    responses={202: {"model": responses.EvaluationSchema, "description": "Still running"}},
 )
 async def create_evaluation(
     service: Current,
@@ -45,7 +45,7 @@ async def create_evaluation(
             # Nobody has been told its id, and no retry can come looking for it.
             with suppress(NotFoundError):
                 await run_in_threadpool(evaluations.delete, database, id)
-        return problems.respond(problems.Problem(**evaluation.error))
+        return problems.respond(problems.ProblemSchema(**evaluation.error))
     response.status_code = 201 if evaluation.status == "done" else 202
     response.headers["Location"] = f"{router.prefix}/{id}"
     return evaluation
@@ -54,11 +54,13 @@ async def create_evaluation(
 @router.get("", response_model=responses.Page[responses.EvaluationSummary])
 def list_evaluations(service: Current, limit: Limit = 100, after: After = None) -> Any:
     """List evaluations, newest first."""
-    found = records.page(service.database, evaluations.Summary, schema.evaluations, limit, after)
+    found = records.page(
+        service.database, evaluations.EvaluationListing, schema.evaluations, limit, after
+    )
     return listing(found)
 
 
-@router.get("/{id}", response_model=responses.Evaluation)
+@router.get("/{id}", response_model=responses.EvaluationSchema)
 async def read_evaluation(service: Current, id: str, wait: Wait = 0) -> Any:
     """Give an evaluation's status, with its `result` or its `error`."""
     await service.wait_for("evaluate", id, wait)

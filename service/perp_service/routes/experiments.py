@@ -6,10 +6,10 @@ from fastapi import Response
 from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
-from perp_service import export, planning, responses
+from perp_service import export, responses, rounds
 from perp_service.context import Current
-from perp_service.overview import describe
 from perp_service.requests import ExperimentRequest
+from perp_service.rounds import describe
 from perp_service.routes.common import After, Key, Limit, api_router, listing
 from perp_service.storage import experiments, records, schema
 
@@ -19,9 +19,9 @@ router = api_router("/experiments", "experiments")
 @router.post("", status_code=201)
 def create_experiment(
     service: Current, response: Response, request: ExperimentRequest, key: Key = None
-) -> responses.Experiment:
+) -> responses.ExperimentSchema:
     """Start an experiment, and plan its first round."""
-    id = planning.create(service.database, service.settings, request, key)
+    id = rounds.create(service.database, service.settings, request, key)
     service.runner.wake("webhook")
     response.headers["Location"] = f"{router.prefix}/{id}"
     return describe(service.database, id)
@@ -30,18 +30,20 @@ def create_experiment(
 @router.get("", response_model=responses.Page[responses.ExperimentSummary])
 def list_experiments(service: Current, limit: Limit = 100, after: After = None) -> Any:
     """List experiments, newest first."""
-    found = records.page(service.database, experiments.Progress, schema.experiments, limit, after)
+    found = records.page(
+        service.database, experiments.ExperimentRecord, schema.experiments, limit, after
+    )
     return listing(found)
 
 
 @router.get("/{id}")
-def read_experiment(service: Current, id: str) -> responses.Experiment:
+def read_experiment(service: Current, id: str) -> responses.ExperimentSchema:
     """Give what is known. `episodes` counts every answer, and the estimates closed rounds."""
     return describe(service.database, id)
 
 
 @router.post("/{id}/stop")
-async def stop_experiment(service: Current, id: str) -> responses.Experiment:
+async def stop_experiment(service: Current, id: str) -> responses.ExperimentSchema:
     """End an experiment, keeping what is known. One that is already over is unchanged."""
     await run_in_threadpool(experiments.stop, service.database, id)
     await service.wait_for("advance", id, 30)

@@ -37,7 +37,7 @@ _ROWS = {
 }
 
 
-@router.post("", response_model=responses.Lease, responses=_NO_WORK | documented(410))
+@router.post("", response_model=responses.LeaseSchema, responses=_NO_WORK | documented(410))
 async def take_lease(service: Current, id: str, request: LeaseRequest) -> Response:
     """Lease a share of the present round. A client gets the same lease until it answers."""
     granted = await run_in_threadpool(

@@ -10,8 +10,8 @@ from typing import Any
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url
 from sqlalchemy.engine import ExceptionContext
 
-from perp_ope.errors import InputError
-from perp_service.storage.turns import Turns
+from perp_ope import InputError
+from perp_service.storage.sqlite_lock import Turns
 
 UNAVAILABLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
 """What is raised while the database is down, busy or full. Trying again later is safe."""

@@ -13,12 +13,12 @@ from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
 from perp_service.storage.schema import chunks, datasets
 
-_CHUNK_BYTES = 4 * 2**20
+CHUNK_BYTES = 4 * 2**20
 _ABANDONED_SECONDS = 6 * 3600
 
 
 @dataclass(frozen=True)
-class Dataset:
+class DatasetRecord:
     """An uploaded file, under the name that it came with."""
 
     id: str
@@ -28,10 +28,10 @@ class Dataset:
     sha256: str
 
 
-def add(database: Database, file: BinaryIO, name: str, key: str | None) -> Dataset:
+def add(database: Database, file: BinaryIO, name: str, key: str | None) -> DatasetRecord:
     """Store a file a chunk at a time, so that other writers never wait for more than one."""
     file.seek(0)
-    digest = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+    digest = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type, call-overload, unused-ignore]
     idempotency = None if key is None else records.Idempotency(key, digest)
     if earlier := records.created_before(database, datasets, idempotency):
         return get(database, earlier)
@@ -41,7 +41,7 @@ def add(database: Database, file: BinaryIO, name: str, key: str | None) -> Datas
         # Until the dataset exists, this job stands ready to clear up after a crash.
         jobs.add(connection, "discard", dataset_id, delay=_ABANDONED_SECONDS)
     file.seek(0)
-    for number, content in enumerate(iter(lambda: file.read(_CHUNK_BYTES), b"")):
+    for number, content in enumerate(iter(lambda: file.read(CHUNK_BYTES), b"")):
         with database.write() as connection:
             chunk = {"dataset_id": dataset_id, "number": number, "content": content}
             connection.execute(chunks.insert(), chunk)
@@ -56,13 +56,13 @@ def add(database: Database, file: BinaryIO, name: str, key: str | None) -> Datas
     return get(database, records.create_once(database, datasets, values, idempotency, keep_chunks))
 
 
-def get(database: Database, dataset_id: str) -> Dataset:
+def get(database: Database, dataset_id: str) -> DatasetRecord:
     """A dataset's description."""
     with database.read() as connection:
-        return records.fetch(connection, Dataset, datasets, dataset_id)
+        return records.fetch(connection, DatasetRecord, datasets, dataset_id)
 
 
-def copy(database: Database, dataset: Dataset, path: Path) -> None:
+def copy(database: Database, dataset: DatasetRecord, path: Path) -> None:
     """Write a dataset's content to a file."""
     query = select(chunks.c.content).where(chunks.c.dataset_id == dataset.id)
     with path.open("wb") as file:
@@ -80,7 +80,7 @@ def delete(database: Database, dataset_id: str) -> None:
     """Forget a dataset at once, and queue the removal of its content."""
     try:
         with database.write() as connection:
-            records.fetch(connection, Dataset, datasets, dataset_id, lock=True)
+            records.fetch(connection, DatasetRecord, datasets, dataset_id, lock=True)
             connection.execute(datasets.delete().where(datasets.c.id == dataset_id))
             jobs.add(connection, "discard", dataset_id)
     except exc.IntegrityError:

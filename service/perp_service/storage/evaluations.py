@@ -7,27 +7,27 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection, select
 
-from perp_ope.errors import InputError
+from perp_ope import InputError
 from perp_service.errors import NotFoundError
 from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
 from perp_service.storage.schema import datasets, evaluation_inputs, evaluations
 
-Status = Literal["running", "done", "failed"]
+EvaluationStatus = Literal["running", "done", "failed"]
 
 
 @dataclass(frozen=True)
-class Summary:
+class EvaluationListing:
     """An evaluation as it is listed."""
 
     id: str
     created_at: float
     name: str | None
-    status: Status
+    status: EvaluationStatus
 
 
 @dataclass(frozen=True)
-class Evaluation(Summary):
+class EvaluationRecord(EvaluationListing):
     """With `result` once it is done, or with the problem document `error` if it failed."""
 
     result: dict[str, Any] | None
@@ -57,10 +57,10 @@ def add(
     return records.create_once(database, evaluations, values, idempotency, add_parts)
 
 
-def get(database: Database, evaluation_id: str) -> Evaluation:
+def get(database: Database, evaluation_id: str) -> EvaluationRecord:
     """An evaluation as it stands."""
     with database.read() as connection:
-        return records.fetch(connection, Evaluation, evaluations, evaluation_id)
+        return records.fetch(connection, EvaluationRecord, evaluations, evaluation_id)
 
 
 def request_of(database: Database, evaluation_id: str) -> dict[str, Any]:
@@ -90,7 +90,7 @@ def fail(database: Database, evaluation_id: str, error: dict[str, Any]) -> None:
 def delete(database: Database, evaluation_id: str) -> None:
     """Remove an evaluation. If it is running, its result will be thrown away."""
     with database.write() as connection:
-        records.fetch(connection, Summary, evaluations, evaluation_id, lock=True)
+        records.fetch(connection, EvaluationListing, evaluations, evaluation_id, lock=True)
         connection.execute(evaluations.delete().where(evaluations.c.id == evaluation_id))
         jobs.cancel(connection, evaluation_id)
 

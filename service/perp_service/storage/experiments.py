@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection, Table, bindparam, func, select
 
-from perp_ope.adaptive.course import Status
+from perp_ope.hosting import Status
 from perp_service.errors import NotFoundError
 from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
@@ -21,7 +21,7 @@ _CHANGE = experiments.update().where(experiments.c.id == bindparam("experiment")
 
 
 @dataclass(frozen=True)
-class Progress:
+class ExperimentRecord:
     """How far an experiment has got. `episodes` and `submissions` count all that was acknowledged.
 
     The present round, numbered from 1, asks for `wanted` episodes and has had `answered`.
@@ -47,7 +47,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Round:
+class OpenRound:
     """One request of the experiment. `policy` is its rows as JSON, ready to be sent."""
 
     request_id: str
@@ -56,12 +56,12 @@ class Round:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Checkpoint:
     """An experiment as it was saved, its result so far, and what it asks for next."""
 
     state: str
     outcome: dict[str, Any]
-    next_round: Round | None
+    next_round: OpenRound | None
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def add(
     database: Database,
     request: dict[str, Any],
     reader: dict[str, Any],
-    plan: Plan,
+    plan: Checkpoint,
     lease_seconds: float,
     idempotency: records.Idempotency | None,
 ) -> str:
@@ -112,17 +112,17 @@ def add(
     return records.create_once(database, experiments, values, idempotency, add_parts)
 
 
-def get(connection: Connection, experiment_id: str) -> Progress:
+def get(connection: Connection, experiment_id: str) -> ExperimentRecord:
     """An experiment as it stands."""
-    return records.fetch(connection, Progress, experiments, experiment_id)
+    return records.fetch(connection, ExperimentRecord, experiments, experiment_id)
 
 
-def lock(connection: Connection, experiment_id: str) -> Progress:
+def lock(connection: Connection, experiment_id: str) -> ExperimentRecord:
     """An experiment as it stands, and will until the transaction ends."""
-    return records.fetch(connection, Progress, experiments, experiment_id, lock=True)
+    return records.fetch(connection, ExperimentRecord, experiments, experiment_id, lock=True)
 
 
-def change(connection: Connection, progress: Progress, **values: Any) -> Progress:
+def change(connection: Connection, progress: ExperimentRecord, **values: Any) -> ExperimentRecord:
     """Set some fields of a locked experiment."""
     connection.execute(_CHANGE, values | {"experiment": progress.id})
     return replace(progress, **values)
@@ -163,7 +163,7 @@ def policy(database: Database, experiment_id: str, number: int) -> str:
     return found
 
 
-def save(database: Database, experiment_id: str, update: Update, plan: Plan) -> bool:
+def save(database: Database, experiment_id: str, update: Update, plan: Checkpoint) -> bool:
     """Store the next version of an experiment. False if another planner did so first."""
     previous = (snapshots.c.experiment_id == experiment_id) & (
         snapshots.c.version == update.version - 1
@@ -212,7 +212,7 @@ def tally(database: Database) -> dict[str, int]:
 
 def notify(
     connection: Connection,
-    progress: Progress,
+    progress: ExperimentRecord,
     event: Literal["rollouts.wanted", "experiment.ended"],
 ) -> None:
     """Queue a call of the experiment's webhook, if it has one."""
@@ -229,7 +229,7 @@ def notify(
         jobs.add(connection, "webhook", progress.id, payload)
 
 
-def _follow(connection: Connection, progress: Progress, plan: Plan) -> None:
+def _follow(connection: Connection, progress: ExperimentRecord, plan: Checkpoint) -> None:
     """Open the round that the plan asks for, or end the experiment, unless it has been stopped."""
     progress = change(connection, progress, best=plan.outcome["best"])
     if progress.status != "running":

@@ -14,7 +14,7 @@ from perp_service.storage.schema import leases
 
 
 @dataclass(frozen=True)
-class Lease:
+class LeaseRecord:
     """An `open` lease keeps its episodes from other clients until `expires_at`."""
 
     id: str
@@ -26,7 +26,9 @@ class Lease:
     expires_at: float
 
 
-_OF_EXPERIMENT = records.columns_of(Lease, leases).filter_by(experiment_id=bindparam("experiment"))
+_OF_EXPERIMENT = records.columns_of(LeaseRecord, leases).filter_by(
+    experiment_id=bindparam("experiment")
+)
 _BY_ID = _OF_EXPERIMENT.filter_by(id=bindparam("lease"))
 _HELD = _OF_EXPERIMENT.filter_by(holder=bindparam("client"))
 _OPEN = _OF_EXPERIMENT.filter_by(state="open").where(leases.c.expires_at > bindparam("now"))
@@ -35,31 +37,31 @@ _ADD = leases.insert()
 _CHANGE = leases.update().where(leases.c.id == bindparam("lease"))
 
 
-def get(connection: Connection, experiment_id: str, lease_id: str) -> Lease:
+def get(connection: Connection, experiment_id: str, lease_id: str) -> LeaseRecord:
     """One of an experiment's leases."""
     row = connection.execute(_BY_ID, {"experiment": experiment_id, "lease": lease_id}).first()
     if row is None:
         experiments.get(connection, experiment_id)
         raise NotFoundError("lease of this experiment", lease_id)
-    return Lease(*row)
+    return LeaseRecord(*row)
 
 
-def open_now(connection: Connection, experiment_id: str) -> Sequence[Lease]:
+def open_now(connection: Connection, experiment_id: str) -> Sequence[LeaseRecord]:
     """The leases that are neither answered nor expired, oldest first."""
     rows = connection.execute(_OPEN, {"experiment": experiment_id, "now": time.time()})
-    return sorted((Lease(*row) for row in rows), key=lambda lease: lease.id)
+    return sorted((LeaseRecord(*row) for row in rows), key=lambda lease: lease.id)
 
 
 def grant(
     database: Database, experiment_id: str, client: str, max_episodes: int | None
-) -> tuple[Lease, str] | None:
+) -> tuple[LeaseRecord, str] | None:
     """The client's lease and its policy: the one that it holds, or a share of what is unclaimed."""
     with database.write() as connection:
         progress = experiments.lock(connection, experiment_id)
         if progress.status != "running":
             raise OverError(f"The experiment is over: its status is {progress.status}.")
         row = connection.execute(_HELD, {"experiment": experiment_id, "client": client}).first()
-        lease = None if row is None else Lease(*row)
+        lease = None if row is None else LeaseRecord(*row)
         if lease is None or lease.expires_at <= time.time():
             lease = _fresh(connection, progress, client, max_episodes, lease)
     if lease is None:
@@ -67,7 +69,7 @@ def grant(
     return lease, experiments.policy(database, experiment_id, lease.round)
 
 
-def close(connection: Connection, lease: Lease) -> None:
+def close(connection: Connection, lease: LeaseRecord) -> None:
     """Mark a lease as answered, which frees its client to take another."""
     connection.execute(_CHANGE, {"lease": lease.id, "state": "answered", "holder": None})
 
@@ -101,7 +103,7 @@ def expire(database: Database) -> None:
 
 
 def _offer_again(
-    connection: Connection, progress: experiments.Progress, rounds: Sequence[int]
+    connection: Connection, progress: experiments.ExperimentRecord, rounds: Sequence[int]
 ) -> None:
     if progress.collecting and progress.round in rounds:
         experiments.notify(connection, progress, "rollouts.wanted")
@@ -109,11 +111,11 @@ def _offer_again(
 
 def _fresh(
     connection: Connection,
-    progress: experiments.Progress,
+    progress: experiments.ExperimentRecord,
     client: str,
     max_episodes: int | None,
-    expired: Lease | None,
-) -> Lease | None:
+    expired: LeaseRecord | None,
+) -> LeaseRecord | None:
     """Renew the client's expired lease while its episodes are unclaimed, or else make a new one."""
     present = {"experiment": progress.id, "round": progress.round, "now": time.time()}
     claimed = int(connection.scalar(_CLAIMED, present) or 0)
@@ -128,7 +130,7 @@ def _fresh(
             return replace(expired, state="open", expires_at=expires_at)
         connection.execute(_CHANGE, {"lease": expired.id, "holder": None})
     episodes = min(unclaimed, max_episodes or unclaimed)
-    lease = Lease(
+    lease = LeaseRecord(
         records.new_id("ls"), progress.id, progress.round, client, "open", episodes, expires_at
     )
     connection.execute(_ADD, asdict(lease) | {"holder": client})

@@ -9,8 +9,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import exc, func, select
 
-from perp_ope import __version__
-from perp_ope.errors import InputError
+from perp_ope import InputError, __version__
 from perp_service.storage.database import Database
 
 MIGRATIONS = Path(__file__).parent / "migrations"

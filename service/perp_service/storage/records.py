@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from sqlalchemy import Connection, Select, Table, bindparam, exc, select
 
-from perp_ope.errors import InputError
+from perp_ope import InputError
 from perp_service.errors import NotFoundError
 from perp_service.storage.database import Database
 

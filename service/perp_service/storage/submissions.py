@@ -26,7 +26,7 @@ class Body:
 
 
 @dataclass(frozen=True)
-class Form:
+class AnswerForm:
     """What a submission holds, or what several do between them: it decides the export's columns."""
 
     from_rows: bool
@@ -38,7 +38,7 @@ class Reduced:
     """A submission that has been checked. `answer` is its sums, packed."""
 
     episodes: int
-    form: Form
+    form: AnswerForm
     answer: bytes
 
 
@@ -61,14 +61,16 @@ class Accepted:
     """Its lease had expired, its round had closed, or the experiment was over."""
 
 
-def find(connection: Connection, lease: leases.Lease) -> Stored:
+def find(connection: Connection, lease: leases.LeaseRecord) -> Stored:
     """The submission that answered a lease."""
     query = select(submissions.c.body, submissions.c.is_json, submissions.c.episodes)
     row = connection.execute(query.filter_by(lease_id=lease.id)).one()
     return Stored(_body(row), row.episodes)
 
 
-def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -> Accepted | Stored:
+def add(
+    database: Database, lease: leases.LeaseRecord, body: Body, reduced: Reduced
+) -> Accepted | Stored:
     """Count a submission, unless the lease turns out to have one: then give that instead."""
     episodes = reduced.episodes
     values = asdict(reduced.form) | {
@@ -105,11 +107,11 @@ def add(database: Database, lease: leases.Lease, body: Body, reduced: Reduced) -
     return Accepted(episodes, planning, late=not in_round or lease.expires_at <= now)
 
 
-def form_of(connection: Connection, experiment_id: str) -> Form:
+def form_of(connection: Connection, experiment_id: str) -> AnswerForm:
     """The form that fits all of an experiment's submissions."""
     query = select(submissions.c.from_rows, submissions.c.cut_off)
     rows = connection.execute(query.filter_by(experiment_id=experiment_id).distinct()).all()
-    return Form(
+    return AnswerForm(
         from_rows=all(row.from_rows for row in rows),
         cut_off=any(row.cut_off for row in rows),
     )

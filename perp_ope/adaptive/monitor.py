@@ -1,0 +1,194 @@
+"""Sequential tests of an experiment's assumptions, with α-spending, and its other warnings.
+
+Batches are gathered into windows that grow with the data, so that the checks keep their power
+when batches are tiny. Window j has a share 10 / ((j + 10)(j + 11)) of each check's false-alarm
+rate, and those shares sum to 1 however long the experiment runs.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perp_ope.adaptive.answer import Answer
+from perp_ope.adaptive.design import evenly, policy_of
+from perp_ope.adaptive.history import Entry
+from perp_ope.adaptive.serialize import (
+    dump_array,
+    dump_counts,
+    dump_notices,
+    load_array,
+    load_counts,
+    load_notices,
+)
+from perp_ope.adaptive.setup import Setup
+from perp_ope.core.arrays import Floats, total
+from perp_ope.core.counts import CUT_OFF, Counts, Shape
+from perp_ope.core.labels import Space
+from perp_ope.diagnostics.checks import logs_disagree, not_markov, policy_mismatch
+from perp_ope.mdp.policies import Policies
+from perp_ope.notices import Notice
+
+FALSE_ALARMS = 0.005
+"""For each check, over a whole experiment."""
+_WINDOW = 0.12
+"""A window is checked once it holds this share of all the episodes."""
+_TELLING = 30
+"""So many cut-offs in a cell, with no episode followed, are a habit and no longer chance."""
+_EVIDENCE = 3
+"""The answers whose sizes show that a log is cumulative."""
+
+
+@dataclass(frozen=True, eq=False)
+class Monitor:
+    """Everything told so far, and the warnings that it has drawn: the first of each code."""
+
+    earlier: Answer
+    window: Counts
+    asked: Floats
+    """[H, S, A]: how the window's rows would have been shared if every request had been played."""
+    windows: int = 0
+    notices: tuple[Notice, ...] = ()
+
+    @classmethod
+    def new(cls, shape: Shape) -> "Monitor":
+        """With no data."""
+        return cls(Answer(Counts.empty(shape), None, True), Counts.empty(shape), np.zeros(shape))
+
+    @property
+    def counts(self) -> Counts:
+        """All the data."""
+        return self.earlier.counts + self.window
+
+    def with_history(self, answer: Answer) -> "Monitor":
+        """Take in episodes whose policy is not known."""
+        return replace(self, earlier=Answer.merge([self.earlier, answer]))
+
+    def with_batch(self, answer: Answer, policy: Floats, setup: Setup) -> "Monitor":
+        """Take in episodes that should have followed `policy`."""
+        counts, shape = answer.counts, answer.counts.shape
+        place = counts.step.astype(np.intp) * shape.states + counts.state
+        visits = total(place, counts.count, shape.horizon * shape.states)
+        monitor = replace(
+            self.with_history(replace(answer, counts=Counts.empty(shape))),
+            window=self.window + counts,
+            asked=self.asked + policy * visits.reshape(shape.horizon, shape.states, 1),
+        )
+        strayed = (policy[counts.step, counts.state, counts.action] == 0).any()
+        strayed &= all(notice.code != "policy_mismatch" for notice in self.notices)
+        full = monitor.window.episodes >= _WINDOW * (
+            monitor.window.episodes + self.earlier.episodes
+        )
+        return monitor.checked(setup) if full or strayed else monitor
+
+    def checked(self, setup: Setup) -> "Monitor":
+        """Run the checks on the open window, and close it."""
+        space, problem, before, counts = setup.space, setup.problem, self.earlier, self.counts
+        level = FALSE_ALARMS * 10 / ((self.windows + 10) * (self.windows + 11))
+        raised, found = {notice.code for notice in self.notices}, []
+        if "policy_mismatch" not in raised and len(self.window):
+            asked = Policies.of(policy_of(self.asked, evenly(problem.allowed))[None])
+            found += [
+                policy_mismatch(self.window, asked, 0, space, code="policy_mismatch", level=level)
+            ]
+        if "logs_disagree" not in raised and len(before.counts) and len(self.window):
+            names = ("the earlier episodes", "the latest episodes")
+            found += [
+                logs_disagree(
+                    before.counts,
+                    self.window,
+                    space,
+                    stationary=problem.stationary,
+                    level=level,
+                    names=names,
+                )
+            ]
+        if "not_markov" not in raised and len(counts):
+            found += [
+                not_markov(
+                    before.memory, space, stationary=problem.stationary, level=level, logs=[counts]
+                )
+            ]
+        return replace(
+            Monitor.new(problem.shape),
+            earlier=replace(before, counts=counts),
+            windows=self.windows + 1,
+            notices=(*self.notices, *filter(None, found)),
+        )
+
+    def state(self) -> dict[str, Any]:
+        """As strict JSON."""
+        return {
+            "earlier": self.earlier.state(),
+            "window": dump_counts(self.window),
+            "asked": dump_array(self.asked),
+            "windows": self.windows,
+            "notices": dump_notices(self.notices),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Monitor":
+        """The inverse of `state`."""
+        earlier = Answer.from_state(state["earlier"])
+        return cls(
+            earlier,
+            load_counts(earlier.counts.shape, state["window"]),
+            load_array(state["asked"]),
+            state["windows"],
+            load_notices(state["notices"]),
+        )
+
+
+class BlindSpot(NamedTuple):
+    """A state and action after which all is censored, at one step or at all of them."""
+
+    step: int | None
+    state: int
+    action: int
+
+
+def blind_spot(counts: Counts, *, pooled: bool) -> BlindSpot | None:
+    """The busiest cell after which episodes are always cut off. The steps may be `pooled`."""
+    counts = counts.select(counts.step < counts.shape.horizon - 1)
+    cell = (np.zeros_like(counts.step) if pooled else counts.step, counts.state, counts.action)
+    cut, followed = np.zeros((2, *counts.shape))
+    np.add.at(cut, cell, counts.count * (counts.next_state == CUT_OFF))
+    np.add.at(followed, cell, counts.count * (counts.next_state >= 0))
+    cut[followed > 0] = 0
+    if cut.max() < _TELLING:
+        return None
+    step, state, action = map(int, np.unravel_index(cut.argmax(), cut.shape))
+    return BlindSpot(None if pooled else step, state, action)
+
+
+def cut_offs(counts: Counts, blind: BlindSpot | None, space: Space) -> Iterator[Notice]:
+    """What is assumed of episodes that were cut off, or that they leave a `blind` spot."""
+    early = (counts.next_state == CUT_OFF) & (counts.step < counts.shape.horizon - 1)
+    if not (cut := round(counts.count[early].sum())):
+        return
+    sequel = "The risk delta holds only if that had nothing to do with how they would have gone on."
+    if blind:
+        when = "" if blind.step is None else f" at step {blind.step + 1}"
+        sequel = (
+            f"None was ever followed past action {space.actions[blind.action]} in "
+            f"{space.describe(blind.state)}{when}, so the experiment may never finish. Let "
+            "episodes run to the horizon, or if they do end there, mark them done."
+        )
+    yield Notice("cut_off", f"{cut:,} of {counts.episodes:,} episodes were cut off. {sequel}")
+
+
+def repeats(entries: Sequence[Entry]) -> Iterator[Notice]:
+    """Whether each of the first answers was as long as its request plus the answer before.
+
+    Ids may recur and counts have none, so only the sizes can give away a log told over again.
+    """
+    rounds = list(pairwise(entries[: _EVIDENCE + 1]))
+    if len(rounds) > 1 and all(now.episodes == now.requested + was.episodes for was, now in rounds):
+        yield Notice(
+            "repeated_episodes",
+            "Each answer seems to be the whole log so far: it is as long as its request and the "
+            "answer before it together. Episodes that are told again count again, which makes the "
+            "experiment far too sure. If so, start anew, and tell each request only its own.",
+        )

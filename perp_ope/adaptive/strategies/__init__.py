@@ -1,0 +1,1 @@
+"""The modes of an experiment. Each is a `Strategy`, and a line in `registry.MODES`."""

@@ -1,1 +1,0 @@
-"""Batch evaluation: from tables to a labelled result."""

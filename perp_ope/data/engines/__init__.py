@@ -1,0 +1,1 @@
+"""Where the rows are held and worked on: on one machine, or on Spark."""

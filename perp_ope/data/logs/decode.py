@@ -1,0 +1,194 @@
+"""One block of a log, checked cell by cell and coded by its own labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from perp_ope.core.arrays import Flags, Floats, Ints, group
+from perp_ope.core.labels import Space, bin_labels, is_bin, match, nearest
+from perp_ope.data.logs.layout import Layout
+from perp_ope.data.tables import cells
+from perp_ope.data.tables.cells import Coded
+from perp_ope.data.tables.numerals import numbers
+from perp_ope.data.tables.table import Chunk, heading, shown
+from perp_ope.data.tables.times import Clock, order
+from perp_ope.errors import mention
+from perp_ope.notices import Notice
+from perp_ope.options.reading import ReadOptions
+
+_LINE_BITS = 40
+
+
+@dataclass(frozen=True)
+class ReadPlan:
+    """What is known before any row is read. `space` is an experiment's, if there is one."""
+
+    options: ReadOptions
+    state_columns: tuple[str, ...]
+    space: Space | None
+    open_ended: bool
+
+    def edges(self, column: str) -> tuple[float, ...] | None:
+        """A state column's bin edges."""
+        key = heading(column)
+        return next(
+            (e for name, e in (self.options.bin or {}).items() if heading(name) == key), None
+        )
+
+
+@dataclass(eq=False)
+class BlockLabels:
+    """What a piece holds, in little space. Its codes are places in `states` and `actions`."""
+
+    table: int
+    line: int
+    rows: int
+    states: list[tuple[str, ...]] = field(default_factory=list)
+    actions: list[str] = field(default_factory=list)
+    tops: dict[tuple[str, str], float] = field(default_factory=dict)
+    """The largest value of each column and bin."""
+    arms: list[str] = field(default_factory=list)
+    reference_rows: int = 0
+    clock: Clock | None = None
+    has_rival: bool = False
+    notices: Sequence[Notice] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class DecodedBlock:
+    """Rows as Arrow columns named by role."""
+
+    rows: pa.RecordBatch
+    seen: BlockLabels
+
+
+def decode_rows(chunk: Chunk, layout: Layout, plan: ReadPlan) -> DecodedBlock:
+    """A block of a log that has one row for each decision."""
+    roles = layout.roles
+    seen, columns = common_columns(chunk, layout, plan)
+    seen.states, columns["state"] = states(chunk, layout.states, plan, seen)
+    columns["reward"] = numbers(chunk, roles["reward"])
+    for role in ("episode", "cluster"):
+        if role in roles:
+            columns[role] = cells.ids(chunk, roles[role])
+    if "step" in roles:
+        steps = order(chunk, roles["step"])
+        seen.clock, columns["order"] = steps.clock, steps.values
+        if steps.rival is not None:
+            seen.has_rival, columns["rival"] = True, steps.rival
+    elif "episode" in roles:
+        seen.clock, columns["order"] = Clock.POSITION, chunk.lines + (layout.index << _LINE_BITS)
+    if "done" in roles:
+        columns["done"] = cells.flags(chunk, roles["done"])
+    if "propensity" in roles:
+        columns["propensity"] = _propensities(chunk, roles["propensity"], columns["reference"])
+    return DecodedBlock(pa.record_batch(columns), seen)
+
+
+def common_columns(
+    chunk: Chunk, layout: Layout, plan: ReadPlan
+) -> tuple[BlockLabels, dict[str, Any]]:
+    """What rows and counts both have: the action, the line, and which log they belong to."""
+    seen = BlockLabels(
+        layout.index, int(chunk.lines[0]), len(chunk), notices=tuple(chunk.table.notices)
+    )
+    actions = cells.labels(chunk, layout.roles["action"])
+    if plan.space:
+        actions = _known(actions, plan.space.actions, chunk, layout.roles["action"])
+    seen.actions = actions.labels
+    reference = np.full(len(chunk), layout.reference)
+    if plan.options.arm:
+        arms = cells.labels(chunk, layout.roles["arm"])
+        seen.arms = arms.labels
+        chosen = [code is not None for code in match(arms.labels, [plan.options.arm[1]])]
+        reference = np.array(chosen)[arms.codes]
+    seen.reference_rows = int(np.count_nonzero(reference))
+    return seen, {"action": actions.codes, "line": chunk.lines, "reference": reference}
+
+
+def states(
+    chunk: Chunk, columns: Sequence[int], plan: ReadPlan, seen: BlockLabels
+) -> tuple[list[tuple[str, ...]], Ints]:
+    """The distinct states in these columns, and each row's place among them."""
+    found: list[tuple[str, ...]] = [()]
+    codes: Ints = np.zeros(len(chunk), dtype=np.int32)
+    for place, (name, column) in enumerate(zip(plan.state_columns, columns, strict=False)):
+        edges = plan.edges(name)
+        part = _binned(chunk, column, name, edges, seen) if edges else cells.labels(chunk, column)
+        if plan.space:
+            known = list(dict.fromkeys(state[place] for state in plan.space.states))
+            part = _known(part, known, chunk, column)
+        if not place:
+            found, codes = [(text,) for text in part.labels], part.codes
+            continue
+        width = len(part.labels)
+        keys, codes = group(codes * np.int64(width) + part.codes, len(found) * width)
+        found = [(*found[key // width], part.labels[key % width]) for key in keys.tolist()]
+    if plan.space and len(columns) > 1 and (strange := set(found).difference(plan.space.states)):
+        state = next(state for state in found if state in strange)
+        raise chunk.fault(
+            np.argmax(codes == found.index(state)),
+            columns[0],
+            f"the experiment has no state {dict(zip(plan.state_columns, state, strict=True))}. "
+            "Send only the states that it was made with.",
+        )
+    return found, codes.astype(np.int32, copy=False)
+
+
+def _known(found: Coded, known: Sequence[str], chunk: Chunk, column: int) -> Coded:
+    """The labels as the experiment spells them."""
+    spelt = []
+    for text, code in zip(found.labels, match(found.labels, known), strict=True):
+        if code is None:
+            raise chunk.fault(
+                found.first_row(text),
+                column,
+                f"{shown(text)} is not one of the experiment's labels. Use one that it was made "
+                f"with, such as {nearest(text, known) or list(known[:5])}.",
+            )
+        spelt.append(known[code])
+    return Coded(spelt, found.codes)
+
+
+def _binned(
+    chunk: Chunk, column: int, name: str, edges: Sequence[float], seen: BlockLabels
+) -> Coded:
+    names = bin_labels(edges)
+    if is_bin(str(chunk.cells[column][0].as_py())):  # Counts were binned when they were made.
+        found = cells.labels(chunk, column)
+        for text in found.labels:
+            if text not in names:
+                problem = (
+                    f"{shown(text)} is not among the bins {names}. Use the same {mention('bin')}."
+                )
+                raise chunk.fault(found.first_row(text), column, problem)
+            seen.tops[name, text] = np.inf
+        return found
+    values = numbers(chunk, column)
+    used, codes = group(np.searchsorted(edges, values, side="right"), len(names))
+    tops = np.full(len(used), -np.inf)
+    np.maximum.at(tops, codes, values)
+    labels = [names[code] for code in used]
+    for text, top in zip(labels, tops.tolist(), strict=True):
+        seen.tops[name, text] = max(top, seen.tops.get((name, text), top))
+    return Coded(labels, codes)
+
+
+def _propensities(chunk: Chunk, column: int, reference: Flags) -> Floats:
+    """The logging rows' propensities. The reference's are not read."""
+    values, own = np.full(len(chunk), np.nan), np.flatnonzero(~reference)
+    if len(own):
+        values[own] = numbers(chunk.select(own) if reference.any() else chunk, column, np.nan)
+    if (wrong := ~(reference | ((values > 0) & (values <= 1)))).any():
+        value = values[wrong.argmax()]
+        raise chunk.fault(
+            wrong.argmax(),
+            column,
+            f"the propensity is {'blank' if np.isnan(value) else value}. Give the probability of "
+            "the action taken, above 0 and at most 1, or ignore the column with "
+            f"{mention('propensity', '')}.",
+        )
+    return values

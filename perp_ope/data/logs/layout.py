@@ -1,0 +1,181 @@
+"""Which column of each table plays which role."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from perp_ope.core.labels import Space, nearest
+from perp_ope.data.tables.table import Table, heading
+from perp_ope.errors import InputError, mention
+from perp_ope.options.reading import ReadOptions
+
+_SUMS = ("count", "reward_sum", "reward_sq_sum")
+_COUNTS_CURE = (
+    "Counts have step, state, action, next_state, count, reward_sum and reward_sq_sum; with "
+    "several state columns, next_<column> for each."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One table's part in the logs, and its columns by role."""
+
+    index: int
+    """The table's place among all the tables."""
+    reference: bool
+    """Whether it was given as the reference log."""
+    roles: dict[str, int]
+    states: tuple[int, ...]
+    next_states: tuple[int, ...] = ()
+
+    @property
+    def is_counts(self) -> bool:
+        """Whether the table holds counts, and not one row for each decision."""
+        return "count" in self.roles
+
+    @property
+    def wanted(self) -> list[int]:
+        """Every column that is read."""
+        return sorted({*self.roles.values(), *self.states, *self.next_states})
+
+
+def lay_out(
+    tables: Sequence[Table], reference: Sequence[bool], options: ReadOptions, space: Space | None
+) -> tuple[tuple[str, ...], list[Layout]]:
+    """The names of the state columns, and each table's layout."""
+    names = space.state_columns if space else _state_columns(tables, options)
+    layouts = [
+        (_counts if _is_counts(table, options) else _rows)(index, own, table, names, options)
+        for index, (table, own) in enumerate(zip(tables, reference, strict=True))
+    ]
+    for table, layout in zip(tables, layouts, strict=True):
+        if options.arm:
+            layout.roles["arm"] = table.require(
+                options.arm[0], f"Name one of them in {mention('arm')}."
+            )
+        _check_distinct(table, layout)
+    _check_alike(tables, layouts)
+    if names and not space:
+        names = tuple(
+            tables[0].columns[column] if tables[0].find(name) == column else name
+            for name, column in zip(names, layouts[0].states, strict=True)
+        )
+    for column in options.bin or ():
+        if heading(column) not in map(heading, names):
+            raise InputError(
+                f"{mention('bin')} names {column!r}, which is not among the state columns "
+                f"{list(names)}. Add {mention('state', column)}."
+            )
+    return names, layouts
+
+
+def _is_counts(table: Table, options: ReadOptions) -> bool:
+    if table.find(options.reward or "reward") is not None:
+        return False
+    return any(table.find(name) is not None for name in _SUMS[1:])
+
+
+def _state_columns(tables: Sequence[Table], options: ReadOptions) -> tuple[str, ...]:
+    if options.state is not None:
+        return options.state
+    rows = [table for table in tables if not _is_counts(table, options)]
+    if any(table.find("state") is not None for table in rows):
+        return ("state",)
+    paired = tuple(
+        name
+        for table in [table for table in tables if table not in rows][:1]
+        for name in table.columns
+        if name and table.find(f"next_{name}") is not None
+    )
+    return () if rows and tuple(map(heading, paired)) == ("state",) else paired
+
+
+def _rows(
+    index: int, reference: bool, table: Table, states: Sequence[str], options: ReadOptions
+) -> Layout:
+    roles = {}
+    for role in ("action", "reward", "episode", "step", "propensity", "done", "cluster"):
+        stated = getattr(options, role)
+        if stated and not (role == "propensity" and reference):
+            roles[role] = table.require(stated, f"Name one of them with {mention(role)}.")
+        elif role in ("action", "reward"):
+            roles[role] = table.require(role, f"Name the {role}'s column with {mention(role)}.")
+        elif stated is None and role != "cluster" and (found := table.find(role)) is not None:
+            roles[role] = found
+    columns = tuple(
+        table.require(name, f"Name the state with {mention('state')}.") for name in states
+    )
+    for role in ("step", "propensity", "done"):
+        # A column with a default name gives way to a role that it was given.
+        others = [*columns, *(column for other, column in roles.items() if other != role)]
+        if getattr(options, role) is None and roles.get(role) in others:
+            del roles[role]
+    if reference:
+        roles.pop("propensity", None)
+    if "step" in roles and "episode" not in roles:
+        close = nearest("episode", [name for name in table.columns if name])
+        raise InputError(
+            f"{table.origin.name} has the step column {table.columns[roles['step']]!r} but no "
+            "column 'episode', so its rows cannot be linked. Name the column of episode ids "
+            f"with {mention('episode')}{f' (perhaps {close[0]!r})' if close else ''}, or give "
+            f"{mention('step', '')} to take each row as an episode of one step."
+        )
+    return Layout(index, reference, roles, columns)
+
+
+def _counts(
+    index: int, reference: bool, table: Table, states: Sequence[str], options: ReadOptions
+) -> Layout:
+    if options.cluster:
+        raise InputError(
+            f"{table.origin.name} holds counts, which do not say who shared a cluster. Give the "
+            f"log's rows, or leave out {mention('cluster')}."
+        )
+
+    def named(role: str) -> str:
+        stated: str | None = getattr(options, role, None)
+        return stated if stated and table.find(stated) is not None else role
+
+    roles = {role: table.require(named(role), _COUNTS_CURE) for role in ("step", "action", *_SUMS)}
+    for role in ("done", "reward_min", "reward_max"):
+        found = table.find(named(role))
+        if found is not None and getattr(options, role, None) != "":
+            roles[role] = found
+    if not states or (len(states) == 1 and table.find(states[0]) is None):
+        states = ["state"]
+    columns = tuple(table.require(name, _COUNTS_CURE) for name in states)
+    if len(states) == 1 and table.find(f"next_{states[0]}") is None:
+        states = ["state"]
+    following = tuple(table.require(f"next_{name}", _COUNTS_CURE) for name in states)
+    return Layout(index, reference, roles, columns, following)
+
+
+def _check_distinct(table: Table, layout: Layout) -> None:
+    """A state that is the action or the reward would hold the answer."""
+    seen: dict[int, str] = {}
+    roles = [(role, layout.roles.get(role)) for role in ("action", "reward", "episode")]
+    for role, column in [*roles, *(("state", column) for column in layout.states)]:
+        if column in seen:
+            raise InputError(
+                f"{table.origin.name}: the column {table.columns[column]!r} is given as "
+                f"{seen[column]} and again as {role}. Give each its own column."
+            )
+        if column is not None:
+            seen[column] = role
+
+
+def _check_alike(tables: Sequence[Table], layouts: Sequence[Layout]) -> None:
+    """Both logs have episodes or neither has, and the files of one log have the same roles."""
+    rows = [layout for layout in layouts if not layout.is_counts]
+    logs = [[layout for layout in rows if layout.reference == own] for own in (False, True)]
+    groups = [
+        ("episode", rows),
+        *((r, log) for r in ("step", "propensity", "done") for log in logs),
+    ]
+    for role, group in groups:
+        having = [tables[layout.index] for layout in group if role in layout.roles]
+        lacking = [tables[layout.index] for layout in group if role not in layout.roles]
+        if having and lacking:
+            raise InputError(
+                f"{lacking[0].origin.name} has no column {role!r}, and {having[0].origin.name} "
+                f"has. Add it, or ignore it in all with {mention(role, '')}."
+            )

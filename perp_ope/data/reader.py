@@ -1,0 +1,196 @@
+"""`read_logs`: from whatever holds the logs to the sample that the mathematics sees."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from perp_ope.core.episodes import EpisodeSource, Sample
+from perp_ope.core.labels import Space
+from perp_ope.data.engines import spark, spark_tables
+from perp_ope.data.engines.local import LocalEngine
+from perp_ope.data.logs import validate
+from perp_ope.data.logs.aggregate import sample_of
+from perp_ope.data.logs.counts import decode_counts, extent_of, to_counts
+from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, ReadPlan
+from perp_ope.data.logs.encoding import Encoding, LabelEncoder
+from perp_ope.data.logs.episodes import Extent, Setting
+from perp_ope.data.logs.layout import Layout, lay_out
+from perp_ope.data.logs.unused_columns import unused_column_notices
+from perp_ope.data.progress import Progress
+from perp_ope.data.scratch import Scratch
+from perp_ope.data.sources import Source, is_spark, no_rows, open_table, parts
+from perp_ope.data.tables.table import Reading, Table
+from perp_ope.data.tables.times import Clock
+from perp_ope.errors import InputError, mention
+from perp_ope.notices import Notice
+from perp_ope.options.reading import ReadOptions
+from perp_ope.tuning import TUNING
+
+_WIDE_BATCH_ROWS = 2_000_000
+_WIDE_CELLS = 10_000
+"""From so many states × actions, each batch costs the estimator much, so batches are larger."""
+_SAME_LOGS = Notice(
+    "same_logs",
+    "The same data was given as the log and as the reference log. It was counted once, as if no "
+    "reference log had been given.",
+)
+
+
+@dataclass(frozen=True)
+class Logs:
+    """Both logs, in one space and of one shape."""
+
+    space: Space
+    sample: Sample
+    notices: tuple[Notice, ...]
+    first_step: int | None
+    """The number that the log counts its steps from. None where it does not number them."""
+
+
+class Engine(Protocol):
+    """Where the rows are held and worked on."""
+
+    def scan(self, tables: Sequence[tuple[Table, Layout]]) -> Iterator[BlockLabels]:
+        """Decode and keep every table's rows."""
+
+    def pair(self, coding: Encoding, setting: Setting, size: int) -> list[Extent]:
+        """Turn them into batches of about `size` rows of whole episodes."""
+
+    def source(self, horizon: int) -> EpisodeSource:
+        """Those batches."""
+
+
+@contextmanager
+def read_logs(
+    logs: Source,
+    reference_logs: Source | None = None,
+    options: ReadOptions = ReadOptions(),
+    *,
+    space: Space | None = None,
+    open_ended: bool = False,
+) -> Iterator[Logs]:
+    """Read and check rows or counts. The sample's episodes last until the block ends.
+
+    With `space`, the logs answer an experiment: other labels, and episodes longer than the
+    horizon, are errors. `open_ended` is for counts that may be added to others: the shape gets a
+    step more than the longest episode has, so that an episode cut off there stays cut off.
+    """
+    if options.arm and reference_logs is not None:
+        raise InputError(
+            f"Both {mention('arm')} and reference logs give the reference's rows. Use only one."
+        )
+    with ExitStack() as stack:
+        scratch = stack.enter_context(Scratch(options.memory // 4))
+        given, notices = [list(parts(logs, "logs", scratch))], []
+        if reference_logs is not None:
+            given.append(list(parts(reference_logs, "reference_logs", scratch)))
+            if validate.same_parts(*given):
+                given, notices = given[:1], [_SAME_LOGS]
+        named, tables, reference = _open(given, options)
+        state_columns, layouts = lay_out(tables, reference, options, space)
+        plan = ReadPlan(options, state_columns, space, open_ended)
+        jobs = list(zip(tables, layouts, strict=True))
+        encoder = LabelEncoder(plan, layouts, [table.origin for table in tables])
+        with Progress(shown=options.progress) as progress:
+            engine: Engine = LocalEngine(plan, scratch, progress)
+            if options.engine == "spark" or any(is_spark(part) for _, part in named):
+                engine = cluster = spark.SparkEngine(plan, tables)
+                stack.callback(cluster.close)
+            counted = _scan(jobs, plan, engine, encoder)
+            for own, log in enumerate(given):
+                if not any(encoder.rows[t.index] for t in layouts if t.reference == own):
+                    raise no_rows([name for name, _ in log])
+            validate.check_no_copies([named[t.index] for t in layouts if encoder.rows[t.index]])
+            read = _assemble(jobs, plan, engine, encoder, counted, notices)
+        yield read
+
+
+def _open(
+    given: Sequence[Sequence[tuple[str, Any]]], options: ReadOptions
+) -> tuple[list[tuple[str, Any]], list[Table], list[bool]]:
+    """The parts that have a header, their tables, and which are the reference log's."""
+    validate.check_given_once([part for log in given for part in log])
+    reading = Reading(options, options.limits, options.action or "action")
+    named, tables, reference, remote = [], [], [], []
+    for own, log in enumerate(given):
+        for name, part in log:
+            if isinstance(part, str) and options.engine == "spark":
+                part, files = spark_tables.load(part)
+                remote += [(name, file) for file in files]
+            opener = spark_tables.SparkTable if is_spark(part) else open_table
+            if table := opener(name, part, reading):
+                named.append((name, part))
+                tables.append(table)
+                reference.append(bool(own))
+        if own not in reference:
+            raise no_rows([name for name, _ in log])
+    validate.check_given_once(remote)
+    return named, tables, reference
+
+
+def _scan(
+    jobs: Sequence[tuple[Table, Layout]], plan: ReadPlan, engine: Engine, encoder: LabelEncoder
+) -> list[DecodedBlock]:
+    """Give the rows to the engine, and return the pieces of counts."""
+    if rows := [(table, layout) for table, layout in jobs if not layout.is_counts]:
+        for seen in engine.scan(rows):
+            encoder.add(seen)
+    counted = []
+    for table, layout in jobs:
+        for block in table.blocks(layout.wanted) if layout.is_counts else ():
+            if len(chunk := block.parse()):
+                piece = decode_counts(chunk, layout, plan)
+                if len(piece.rows):
+                    encoder.add(piece.seen)
+                    counted.append(piece)
+    return counted
+
+
+def _assemble(
+    jobs: Sequence[tuple[Table, Layout]],
+    plan: ReadPlan,
+    engine: Engine,
+    encoder: LabelEncoder,
+    counted: Sequence[DecodedBlock],
+    notices: Sequence[Notice],
+) -> Logs:
+    coding = encoder.coding()
+    space, layouts = coding.space, coding.layouts
+    setting = Setting(
+        plan,
+        [table.origin for table, _ in jobs],
+        [table.columns for table, _ in jobs],
+        layouts,
+        [encoder.clock(layout.reference) is Clock.NUMBER for layout in layouts],
+    )
+    has_rows = any(encoder.rows[layout.index] for layout in layouts if not layout.is_counts)
+    size = (
+        TUNING.batch_rows
+        if len(space.states) * len(space.actions) < _WIDE_CELLS
+        else _WIDE_BATCH_ROWS
+    )
+    found = engine.pair(coding, setting, size) if has_rows else []
+    sums = [pa.concat_batches([coding.recode(piece) for piece in counted])] if counted else []
+    found += [extent_of(rows, plan.options.horizon) for rows in sums]
+    first_step = validate.first_step(found, plan) if has_rows else 1
+    shape = validate.shape_of(found, space, plan)
+    by_log = [
+        [
+            to_counts(own, shape, space, setting)
+            for rows in sums
+            if len(own := rows.filter(rows["reference"].to_numpy(False) == reference))
+        ]
+        for reference in (False, True)
+    ]
+    sample = sample_of(engine.source(shape.horizon) if has_rows else None, by_log, shape, layouts)
+    linked = any(extent.longest > 1 or extent.left_out for extent in found)
+    notices = [
+        *notices,
+        *encoder.notices,
+        *validate.extent_notices(found, shape.horizon),
+        *unused_column_notices(jobs, plan.options, linked=linked),
+    ]
+    return Logs(space, sample, tuple(notices), first_step)

@@ -1,1 +1,0 @@
-"""Estimators, their uncertainty and their checks, on integer-coded data."""

@@ -1,0 +1,1 @@
+"""Off-policy estimators. Each takes a `Task` and gives an `Estimate`."""

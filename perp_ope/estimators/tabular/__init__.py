@@ -1,0 +1,1 @@
+"""The estimators that fit a tabular Markov model: `difference`, `paper` and `model`."""

@@ -1,0 +1,202 @@
+"""The influence function by episode: the sum of its rows' entries in a table of transitions."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from perp_ope.core.arrays import Floats, Ints
+from perp_ope.core.counts import Shape
+from perp_ope.core.episodes import Episodes, EpisodeSource
+from perp_ope.estimators.tabular.influence import Influence, Terms
+from perp_ope.inference.cluster_covariance import ClusterCovariance, cluster_covariance
+from perp_ope.tuning import TUNING
+
+_LEAST_LEFT = 1e-4
+"""The share of its terms' squares that a variance must keep, for single precision to do."""
+_THREADS = 2
+
+
+def episode_covariance(
+    source: EpisodeSource, influence: Influence, logs: list[bool]
+) -> ClusterCovariance:
+    """Over the episodes of `logs`, in which True stands for the reference log."""
+    horizon, width = influence.parts.shape
+    entries = sum(np.bincount(influence.log(log).step, minlength=horizon) for log in logs)
+    cells = [len(logs) * len(layer.state) for layer in influence.fitted.model.layers]
+    sizes = np.cumsum(entries + np.array(cells))
+    if sizes[-1] * width > TUNING.table_kept:
+        return cluster_covariance(source, _Remade.of(influence, logs, sizes), width)
+    index = _Index.of(influence, logs, range(horizon))
+    if sizes[-1] * width > TUNING.table_cached and (
+        squares := _in_single(source, index, influence)
+    ):
+        return squares
+    kept = partial(_from_table, index, index.terms(influence))
+    return cluster_covariance(source, kept, width, at_once=TUNING.sums_cached)
+
+
+class _Rows(NamedTuple):
+    """Episode `e` has rows `offsets[e]` to `offsets[e + 1]`, each with its entry in a table."""
+
+    entry: Ints
+    reward: Floats
+    offsets: Ints
+
+    def sum(self, terms: Terms) -> Floats:
+        """[episodes, P + 1]."""
+        summed = _sum_rows(terms.fixed, self.entry, np.ones(len(self.entry)), self.offsets)
+        paid = np.flatnonzero(self.reward)
+        offsets = np.searchsorted(paid, self.offsets)
+        summed += _sum_rows(terms.slope, terms.cell[self.entry[paid]], self.reward[paid], offsets)
+        return summed
+
+
+def _sum_rows(table: Floats, index: Ints, weight: Floats, offsets: Ints) -> Floats:
+    picks = weight.astype(table.dtype, copy=False), index, offsets
+    return np.asarray(csr_array(picks, (len(offsets) - 1, len(table))) @ table)
+
+
+@dataclass(frozen=True, eq=False)
+class _Index:
+    """The transitions of some steps, in the order of their table."""
+
+    shape: Shape
+    """Of both logs: the reference log's step h is 2h + 1, and the other's 2h."""
+    logs: list[bool]
+    steps: range
+    keys: Ints
+    places: Ints | None
+    """Each key's place among `keys`, where there are few enough keys to list."""
+
+    @classmethod
+    def of(cls, influence: Influence, logs: list[bool], steps: range) -> "_Index":
+        horizon, states, actions = influence.fitted.model.shape
+        shape = Shape(2 * horizon, states, actions)
+        pieces = [(log, influence.log(log).at(step)) for step in steps for log in logs]
+        keys = np.concatenate(
+            [shape.key(2 * e.step + log, e.state, e.action, e.next_state) for log, e in pieces]
+        )
+        places = None
+        if len(steps) == horizon and shape.transitions <= TUNING.direct_lookup:
+            places = np.zeros(shape.transitions, dtype=np.int32)
+            places[keys] = np.arange(len(keys))
+        return cls(shape, logs, steps, keys, places)
+
+    def terms(self, influence: Influence) -> Terms:
+        """Their table."""
+        pieces = (influence.terms(step, log) for step in self.steps for log in self.logs)
+        return _stack(pieces, len(self.keys))
+
+    def find(self, batch: Episodes) -> _Rows:
+        """The batch's rows at these steps."""
+        offsets = batch.offsets
+        keep: Ints | slice = slice(None)
+        if 2 * len(self.steps) < self.shape.horizon:
+            keep = np.flatnonzero((batch.step >= self.steps.start) & (batch.step < self.steps.stop))
+            offsets = np.searchsorted(keep, offsets)
+        step = 2 * batch.step[keep].astype(np.int32) + np.repeat(batch.reference, np.diff(offsets))
+        keys = self.shape.key(step, batch.state[keep], batch.action[keep], batch.next_state[keep])
+        entry = np.searchsorted(self.keys, keys) if self.places is None else self.places[keys]
+        return _Rows(entry, batch.reward[keep], offsets)
+
+
+def _stack(pieces: Iterator[Terms], entries: int) -> Terms:
+    """Terms one after another, with no more than one piece held twice."""
+    first = next(pieces)
+    if len(first.fixed) == entries:
+        return first
+    fixed = np.empty((entries, first.fixed.shape[1]), first.fixed.dtype)
+    slopes, cells, entry, cell = [], [], 0, 0
+    for piece in chain([first], pieces):
+        fixed[entry : entry + len(piece.fixed)] = piece.fixed
+        slopes.append(piece.slope)
+        cells.append(piece.cell + cell)
+        entry, cell = entry + len(piece.fixed), cell + len(piece.slope)
+    return Terms(fixed, np.concatenate(slopes), np.concatenate(cells))
+
+
+def _from_table(index: _Index, terms: Terms, batch: Episodes) -> Floats:
+    return index.find(batch).sum(terms)
+
+
+@dataclass(frozen=True, eq=False)
+class _Halved:
+    """From a table in single precision, which is read twice as fast. Squares stay in double."""
+
+    index: _Index
+    terms: Terms
+    unit: float
+    """The largest reward, by which all are divided so that nothing overflows."""
+    size: Floats
+    """Each column's sum over the rows of `fixed` squared, to which rounding is in proportion."""
+
+    @classmethod
+    def of(cls, index: _Index, influence: Influence) -> "_Halved":
+        seen = influence.fitted.sample.pooled
+        unit = float(max(seen.reward_max.max(), -seen.reward_min.min())) or 1.0
+        size = np.zeros(influence.parts.shape[1])
+
+        def pieces() -> Iterator[Terms]:
+            for step, log in product(index.steps, index.logs):
+                fixed, slope, cell = influence.terms(step, log)
+                size[:] += np.einsum("t,tp,tp->p", influence.log(log).at(step).count, fixed, fixed)
+                fixed /= unit
+                yield Terms(fixed.astype(np.float32), slope.astype(np.float32), cell)
+
+        return cls(index, _stack(pieces(), len(index.keys)), unit, size)
+
+    def __call__(self, batch: Episodes) -> Floats:
+        rows = self.index.find(batch)
+        summed = rows._replace(reward=rows.reward / self.unit).sum(self.terms)
+        return np.multiply(summed, self.unit, dtype=np.float64)
+
+
+def _in_single(
+    source: EpisodeSource, index: _Index, influence: Influence
+) -> ClusterCovariance | None:
+    """None where terms cancel so far that rounding would show, as with rewards far from 0."""
+    halved = _Halved.of(index, influence)
+    squares = cluster_covariance(source, halved, len(halved.size), at_once=TUNING.sums_cached)
+    return squares if (np.diag(squares.gram) >= _LEAST_LEFT * halved.size).all() else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Remade:
+    """From a table that is too large to keep.
+
+    It is remade for each batch, in blocks of policies and steps that fit the processor's cache.
+    """
+
+    influence: Influence
+    blocks: list[list[int]]
+    indices: list[_Index]
+
+    @classmethod
+    def of(cls, influence: Influence, logs: list[bool], sizes: Ints) -> "_Remade":
+        """`sizes` is the table's rows up to and including each step."""
+        whole = sizes[-1:] if influence.fitted.fit.stationary else sizes
+        blocks = influence.fitted.blocks(int(np.diff(whole, prepend=0).max()))
+        ends = np.flatnonzero(np.diff(sizes * len(blocks[0]) // TUNING.table_remade)) + 1
+        steps = map(range, [0, *ends], [*ends, len(sizes)])
+        return cls(influence, blocks, [_Index.of(influence, logs, part) for part in steps])
+
+    def __call__(self, batch: Episodes) -> Floats:
+        rows = [index.find(batch) for index in self.indices]
+        summed = np.zeros((len(batch), self.influence.parts.shape[1]))
+
+        def block(columns: list[int]) -> Floats:
+            influence, part = self.influence.select(columns), np.zeros((len(batch), len(columns)))
+            for index, found in zip(self.indices, rows, strict=True):
+                part += found.sum(index.terms(influence))
+            return part
+
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for columns, part in zip(self.blocks, pool.map(block, self.blocks), strict=True):
+                summed[:, columns] = part
+        return summed

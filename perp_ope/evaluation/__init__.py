@@ -1,0 +1,1 @@
+"""Off-policy evaluation of a batch of logs: from tables to a labelled result."""

@@ -1,0 +1,137 @@
+"""From coded logs and policies to an `Evaluation`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from perp_ope.core.episodes import Sample
+from perp_ope.data.reader import Logs
+from perp_ope.diagnostics.checks import check_sample
+from perp_ope.estimators.tabular.estimator import TabularEstimate, direct_method
+from perp_ope.estimators.task import Task
+from perp_ope.evaluation import notices
+from perp_ope.evaluation.cross_checks import cross_checks
+from perp_ope.evaluation.explain import coverage, explain
+from perp_ope.inference.intervals import Inference
+from perp_ope.mdp.returns import ReturnBounds
+from perp_ope.options.evaluation import EvaluationOptions
+from perp_ope.policies.candidates import Candidates
+from perp_ope.policies.rules import PolicySet
+from perp_ope.registry import ESTIMATORS
+from perp_ope.results.evaluation import (
+    EpisodeCounts,
+    Evaluation,
+    Explanation,
+    PolicyResult,
+    ReferenceResult,
+)
+
+
+def assess(
+    logs: Logs, stated: PolicySet, options: EvaluationOptions, settings: Mapping[str, Any]
+) -> Evaluation:
+    """Estimate, infer, check and label."""
+    names, space, reference = stated.names, stated.space, stated.reference
+    sample, counts = logs.sample, logs.sample.pooled
+    seen_range = float(counts.reward_min.min()), float(counts.reward_max.max())
+    horizon = longest = counts.shape.horizon
+    if options.horizon is None:
+        # Rules for later steps than any logged say that episodes can run on, though none has yet.
+        longest = min(max(horizon, stated.last_named_step), options.limits.horizon)
+    bounds = ReturnBounds.of(
+        longest,
+        options.reward_range or seen_range,
+        return_range=options.return_range,
+        discount=options.discount,
+        can_end=counts.ends_early or longest > horizon,
+    ).seen_until(horizon)
+    limits = float(bounds.low[0]), float(bounds.high[0])
+    declared = options.reward_range is not None or options.return_range is not None
+
+    task = Task(sample, _candidates(sample, stated, options), reference, bounds, options)
+    found = task.estimate(options.estimator)
+    # Whatever the estimator, the cells show which data is lacking, and how many clusters count.
+    analysis = found if isinstance(found, TabularEstimate) else task.shared(direct_method)
+    inference = Inference(
+        analysis,
+        task.candidates.identical,
+        np.full(len(names) + 1, bounds.span[0] > 0),
+        options.confidence,
+        limits if declared else (-math.inf, math.inf),
+    )
+    explanations = {
+        name: explain(analysis, column, space, stationary=options.stationary)
+        for column, name in enumerate(names)
+    }
+
+    if found is not analysis:
+        inference = inference.on(found)
+        explanations = {n: Explanation((), (), e.unsupported, ()) for n, e in explanations.items()}
+    checks = cross_checks(task, names, inference)
+    rows = tuple(_row(name, p, inference, p == reference) for p, name in enumerate(names))
+
+    played = None if reference is None else stated.policies.select([reference])
+    warnings = [
+        *notices.too_little(sample, names, inference.estimate.dof),
+        *check_sample(
+            sample,
+            space,
+            reference=played,
+            stationary=options.stationary,
+            reweighted=ESTIMATORS[options.estimator].reweights,
+        ),
+        *notices.disagreement(checks, options.estimator),
+        *notices.unsupported(
+            {r.policy: r.unsupported for r in rows}, explanations, options.estimator
+        ),
+        *notices.out_of_range(rows, *limits),
+        *notices.weights([check for check in checks if check.estimator == options.estimator]),
+        *(notices.thin_cells(rows, analysis, explanations) if found is analysis else ()),
+        *notices.longer_episodes(horizon, longest),
+        *stated.notices,
+        *logs.notices,
+        *notices.assumptions(sample, None if options.reward_range else seen_range),
+    ]
+    recommended, contenders, regret_bound = inference.choice
+    return Evaluation(
+        estimator=options.estimator,
+        confidence=float(options.confidence),
+        horizon=horizon,
+        episodes=EpisodeCounts(
+            sample.logging.episodes, 0 if sample.reference is None else sample.reference.episodes
+        ),
+        reference=ReferenceResult(
+            None if reference is None else names[reference], *inference.value(-1)
+        ),
+        policies=rows,
+        recommended=None if recommended is None else names[recommended],
+        contenders=tuple(names[p] for p in np.flatnonzero(contenders)),
+        regret_bound=regret_bound,
+        warnings=tuple(warnings),
+        cross_checks=checks,
+        settings=settings,
+        _explanations=explanations,
+        _coverage=coverage(analysis, counts, space),
+        _inference=inference,
+    )
+
+
+def _candidates(sample: Sample, stated: PolicySet, options: EvaluationOptions) -> Candidates:
+    if stated.reference is not None:
+        return Candidates.named(stated.policies, stated.unseen.choice, stated.reference)
+    return Candidates.logged(
+        stated.policies, stated.unseen.choice, sample.baseline, stationary=options.stationary
+    )
+
+
+def _row(name: str, policy: int, inference: Inference, is_reference: bool) -> PolicyResult:
+    return PolicyResult(
+        name,
+        *inference.pair(policy, -1),
+        *inference.value(policy),
+        inference.simultaneous(policy),
+        float(inference.estimate.unsupported[policy]),
+        "reference" if is_reference else inference.verdict(policy),
+    )

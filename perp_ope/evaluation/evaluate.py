@@ -1,0 +1,97 @@
+"""`perp_ope.evaluate`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from perp_ope.data.reader import read_logs
+from perp_ope.data.sources import NamedFile, Source
+from perp_ope.evaluation.assess import assess
+from perp_ope.limits import Limits
+from perp_ope.options import INPUTS, OPTIONS, documented
+from perp_ope.options.evaluation import EvaluationOptions
+from perp_ope.policies.rules import compile_rules, read_rules
+from perp_ope.results.evaluation import Evaluation
+
+
+@documented("evaluate")
+def evaluate(
+    logs: Source,
+    policies: Source,
+    *,
+    reference_logs: Source | None = None,
+    reference: str | None = None,
+    arm: str | tuple[str, str] | Mapping[str, str] | None = None,
+    episode: str | None = None,
+    step: str | None = None,
+    state: str | Sequence[str] | None = None,
+    action: str | None = None,
+    reward: str | None = None,
+    propensity: str | None = None,
+    done: str | None = None,
+    cluster: str | None = None,
+    bin: Mapping[str, Sequence[float]] | str | Sequence[str] | None = None,
+    estimator: str = "difference",
+    stationary: bool = False,
+    horizon: int | None = None,
+    discount: float = 1.0,
+    confidence: float = 0.95,
+    reward_range: tuple[float, float] | None = None,
+    return_range: tuple[float, float] | None = None,
+    cross_checks: bool | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    engine: str = "duckdb",
+    memory_limit: str | None = None,
+    limits: Limits = Limits(),
+    progress: bool = False,
+) -> Evaluation:
+    """Off-policy evaluation: how much more each policy would earn than the reference, how surely.
+
+    Each table is a path, a list of paths, a pandas or Polars frame, an Arrow table or a list of
+    dicts. A log may also be a Spark DataFrame, or counts. A column is by default the one that is
+    named as its option is, and `""` ignores an optional one. Input beyond `limits` is refused, and
+    `progress` shows a bar on standard error.
+
+    Raises:
+        InputError: With the file, line, column and cure.
+    """
+    settings, options = _settings(locals()), EvaluationOptions.of(locals())
+    rules = read_rules(policies, dialect=options, limits=limits)
+    with read_logs(logs, reference_logs, options) as read:
+        stated = compile_rules(
+            rules,
+            read.space,
+            read.sample.logging.shape.horizon,
+            reference=reference,
+            first_step=read.first_step,
+            occurs=read.sample.pooled.visits > 0,
+            limits=limits,
+        )
+        return assess(read, stated, options, settings)
+
+
+def _settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that bear on the result and differ from their defaults, with tables by name."""
+    return {
+        name: _name(given) if name in INPUTS else given
+        for name, given in arguments.items()
+        if name in OPTIONS and OPTIONS[name].remote and not _is(given, OPTIONS[name].default)
+    }
+
+
+def _is(given: object, default: object) -> bool:
+    return type(given) is type(default) and given == default
+
+
+def _name(table: object) -> str | list[Any]:
+    if isinstance(table, NamedFile):
+        return table.name
+    if isinstance(table, str | os.PathLike):
+        return str(table)
+    if isinstance(table, list | tuple) and not (table and isinstance(table[0], Mapping)):
+        return [_name(part) for part in table]
+    return f"<{type(table).__name__}>"

@@ -1,0 +1,61 @@
+"""An analysis's explanations, with labels in place of codes."""
+
+import numpy as np
+
+from perp_ope.core.counts import Counts
+from perp_ope.core.labels import Space
+from perp_ope.estimators.tabular.attribution import THIN
+from perp_ope.estimators.tabular.estimator import TabularEstimate
+from perp_ope.mdp.model import OTHER
+from perp_ope.results.evaluation import Cell, Coverage, Explanation, GainSource
+
+NO_ACTION = "(no rule, and the reference log never came here)"
+_MAPPED_STATES = 40
+
+
+def explain(
+    analysis: TabularEstimate, column: int, space: Space, *, stationary: bool
+) -> Explanation:
+    """Where one column's difference and its uncertainty come from."""
+    attribution = analysis.attribution
+
+    def cell(step: int, state: int, action: int, rows: int, share: float) -> Cell:
+        named = NO_ACTION if action == OTHER else space.actions[action]
+        return Cell(None if stationary else step + 1, space.describe(state), named, rows, share)
+
+    lacking: dict[tuple[int, int, int], float] = {}
+    for step, state, action, chance in analysis.support.gaps[column]:
+        place = (0 if stationary else step, state, action)
+        lacking[place] = lacking.get(place, 0.0) + chance
+    whole = float(attribution.cell_variance[column])
+    return Explanation(
+        by_step=tuple(attribution.parts[:, column].tolist()),
+        sources=tuple(
+            GainSource(step + 1, space.describe(state), difference)
+            for step, state, difference in attribution.origins(column)
+        ),
+        unsupported=tuple(
+            cell(*place, 0, chance)
+            for place, chance in sorted(lacking.items(), key=lambda item: -item[1])
+        ),
+        thin=tuple(
+            cell(step, state, action, rows, variance / whole)
+            for step, state, action, rows, variance in attribution.noise(column)
+            if rows < THIN
+        ),
+    )
+
+
+def coverage(analysis: TabularEstimate, counts: Counts, space: Space) -> Coverage:
+    """How many rows stand behind each step of the busiest states."""
+    rows = counts.visits.T
+    shown = np.sort(np.argsort(-rows.sum(axis=1), kind="stable")[:_MAPPED_STATES])
+    return Coverage(
+        states=tuple(space.describe(int(state)) for state in shown),
+        total_states=len(rows),
+        rows=tuple(tuple(map(round, row)) for row in rows[shown].tolist()),
+        thinnest=tuple(
+            tuple(None if fewest == np.inf else round(fewest) for fewest in row)
+            for row in analysis.attribution.thinnest[:, shown].T.tolist()
+        ),
+    )

@@ -1,0 +1,202 @@
+"""The warnings that follow from an estimate itself. Tests on the data are in `diagnostics`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from perp_ope.core.arrays import Floats
+from perp_ope.core.counts import CUT_OFF
+from perp_ope.core.episodes import Sample
+from perp_ope.errors import mention
+from perp_ope.estimators.tabular.attribution import THIN
+from perp_ope.estimators.tabular.estimator import TabularEstimate
+from perp_ope.notices import NAMED, Notice, more
+from perp_ope.results.evaluation import Cell, CrossCheck, Explanation, PolicyResult
+
+_FEW_CLUSTERS = 20
+
+
+def assumptions(sample: Sample, observed_range: tuple[float, float] | None) -> Iterator[Notice]:
+    """What had to be assumed. `observed_range` is None where the user gave a reward range."""
+    if observed_range is not None and observed_range[0] < observed_range[1]:
+        yield Notice(
+            "reward_range_assumed",
+            f"No reward range was given, so the intervals allow for rewards from "
+            f"{observed_range[0]:g} to {observed_range[1]:g}, as seen in the logs. If larger ones "
+            f"can happen, give the reward range ({mention('reward_range')}).",
+        )
+    if not sample.logging_rows or (sample.reference is not None and not sample.reference_rows):
+        yield Notice(
+            "markov_assumed",
+            "Counts hold no episodes, so the intervals assume that the state holds all that the "
+            "past says about the future, and that cannot be checked. If it does not, they are too "
+            "narrow. Give the rows for intervals that do without the assumption.",
+        )
+    counts = sample.pooled
+    if cut := round(counts.count[counts.next_state == CUT_OFF].sum()):
+        yield Notice(
+            "cut_off",
+            f"{cut:,} of {counts.episodes:,} episodes were cut off before they ended. Those still "
+            "observed stand in for them, which assumes that cut-offs are unrelated to outcomes.",
+        )
+
+
+def longer_episodes(horizon: int, longest: int) -> Iterator[Notice]:
+    """Rules for steps that no logged episode reached."""
+    if longest > horizon:
+        yield Notice(
+            "horizon_assumed",
+            f"The rules go up to step {longest}, and no logged episode goes past step {horizon}. "
+            "The intervals allow for a longer one that has not come yet. Give the true horizon "
+            f"with {mention('horizon')}.",
+        )
+
+
+def too_little(sample: Sample, names: Sequence[str], each: Floats) -> Iterator[Notice]:
+    """Too few independent units, or rewards that never vary. `each` is degrees of freedom."""
+    dof = each.max()
+    unit = "cluster" if sample.clustered else "episode"
+    least, most = sample.pooled.reward_min.min(), sample.pooled.reward_max.max()
+    if dof <= 0:
+        yield Notice(
+            "not_enough_data",
+            f"There is not enough data: a log has a single {unit}, which cannot show how much "
+            f"{unit}s vary, so there are no intervals. Log more {unit}s.",
+        )
+    elif least == most and (least == 0 or not sample.pooled.ends_early):
+        yield Notice(
+            "not_enough_data",
+            f"There is not enough data: every reward is {least:g}, so the logs cannot tell the "
+            "policies apart. Check the reward column, or log more episodes.",
+        )
+    elif sample.clustered and dof + 1 < _FEW_CLUSTERS:
+        yield Notice(
+            "few_clusters",
+            f"A log has in effect only {dof + 1:.0f} clusters. The intervals are widened for "
+            "that, but are rough. Log more clusters, of more even size.",
+        )
+    behind = dict(zip(names, each[:-1] + 1, strict=True))
+    few = [name for name, n in behind.items() if n < min(0.75 * (dof + 1), _FEW_CLUSTERS)]
+    if few:
+        details = ", ".join(f"{name!r} on {behind[name]:.0f}" for name in few[:NAMED])
+        yield Notice(
+            "few_clusters",
+            f"Some actions were tried in only a few clusters, so a difference rests in effect on "
+            f"that many: {details}{more(few)}. Its interval is widened for that, and with one "
+            "there is none, as the action cannot be told from the cluster. Try each action in "
+            "more clusters.",
+        )
+
+
+def unsupported(
+    chances: Mapping[str, float], explanations: Mapping[str, Explanation], estimator: str
+) -> Iterator[Notice]:
+    """The policies that need cells which the logs lack, most affected first."""
+    affected = sorted((name for name in chances if chances[name] > 0), key=lambda n: -chances[n])
+    if not affected:
+        return
+    details = "; ".join(
+        f"{name!r} in {_share(chances[name])} of episodes"
+        + (f" ({cells})" if (cells := _cells(explanations[name].unsupported)) else "")
+        for name in affected[:NAMED]
+    )
+    filled = (
+        "The paper's estimator gives them reward 0 and a uniform next state, which biases it"
+        if estimator == "paper"
+        else "The estimates can only guess what happens there"
+    )
+    yield Notice(
+        "unsupported",
+        f"Some policies take actions that the logs never tried in that situation: {details}"
+        f"{more(affected)}. {filled}, and the intervals are widened to the best and worst case. "
+        "Log those actions, or change the policies to avoid them.",
+    )
+
+
+def thin_cells(
+    rows: Sequence[PolicyResult], analysis: TabularEstimate, explanations: Mapping[str, Explanation]
+) -> Iterator[Notice]:
+    """The undecided policies whose variance comes mostly from cells with few rows."""
+    attribution = analysis.attribution
+    thin = attribution.thin_variance > attribution.cell_variance / 2
+    affected = [
+        row.policy
+        for row, is_thin in zip(rows, thin[:-1], strict=True)
+        if is_thin and row.verdict in ("undecided", "unsupported") and row.difference_interval
+    ]
+    if affected:
+        details = "; ".join(
+            repr(name) + (f" ({cells})" if (cells := _cells(explanations[name].thin)) else "")
+            for name in affected[:NAMED]
+        )
+        yield Notice(
+            "thin_cells",
+            f"Cells with fewer than {THIN} rows make most of the uncertainty of {details}"
+            f"{more(affected)}. More rows there would narrow the intervals most.",
+        )
+
+
+def out_of_range(rows: Sequence[PolicyResult], low: float, high: float) -> Iterator[Notice]:
+    """Estimates that no policy could earn."""
+    slack = 1e-9 * max(abs(low), abs(high))
+    affected = [row for row in rows if not low - slack <= row.value <= high + slack]
+    if affected:
+        details = ", ".join(f"{row.policy!r} ({row.value:.4g})" for row in affected[:NAMED])
+        yield Notice(
+            "out_of_range",
+            f"An episode can earn from {low:.4g} to {high:.4g}, and the estimated value lies "
+            f"outside that for {details}{more(affected)}. That is noise or a broken assumption: "
+            "go by the interval, and log more episodes.",
+        )
+
+
+def weights(checks: Sequence[CrossCheck]) -> Iterator[Notice]:
+    """What to know where importance sampling gives the main result."""
+    if any(check.estimated_propensities for check in checks):
+        yield Notice(
+            "propensities_estimated",
+            "The log states no propensities, so they were estimated from how often each action "
+            "was taken in each state. That is right only if actions depended on nothing else. "
+            f"Log the probability of each action taken, and name it with {mention('propensity')}.",
+        )
+    if collapsed := [check for check in checks if not check.usable]:
+        details = ", ".join(
+            f"{check.policy!r} (effective sample size {check.effective_sample_size:.3g})"
+            for check in collapsed[:NAMED]
+        )
+        yield Notice(
+            "weights_collapsed",
+            f"The importance-sampling estimate is unusable for {details}{more(collapsed)}: too "
+            "few logged episodes follow the policy or the reference, or the propensities are "
+            "wrong, so there is no interval and no verdict. Use the default estimator, or a "
+            "shorter horizon.",
+        )
+
+
+def disagreement(checks: Sequence[CrossCheck], estimator: str) -> Iterator[Notice]:
+    """Usable cross-checks that contradict the main estimate."""
+    affected = list({check.policy: check for check in checks if check.disagrees}.values())
+    if affected:
+        details = ", ".join(
+            f"{check.policy!r} ({check.estimator} gives a value of {check.value:.4g})"
+            for check in affected[:NAMED]
+        )
+        yield Notice(
+            "estimators_disagree",
+            f"Importance sampling differs from the {estimator} estimator by more than chance "
+            f"allows for {details}{more(affected)}. Either the state hides something, the two "
+            "logs differ, or the propensities are wrong. Settle which before acting on this.",
+        )
+
+
+def _cells(cells: Sequence[Cell]) -> str:
+    return "; ".join(
+        ("" if cell.step is None else f"step {cell.step}, ")
+        + f"{cell.state}, action {cell.action}: {_share(cell.share)}"
+        + (f" from {cell.rows} row{'s' * (cell.rows > 1)}" if cell.rows else "")
+        for cell in cells[:NAMED]
+    )
+
+
+def _share(share: float) -> str:
+    return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}%"

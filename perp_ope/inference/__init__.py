@@ -1,0 +1,1 @@
+"""From an estimate to intervals: cluster-robust covariance, multiplicity, confidence sequences."""

@@ -1,0 +1,52 @@
+"""What every estimator gives."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from perp_ope.core.arrays import Flags, Floats
+
+
+class PseudoOutcomes(NamedTuple):
+    """The squared effects of the pseudo-outcomes that stand for outcomes not yet seen."""
+
+    total: Floats
+    largest: Floats
+
+    def variance(self, tail: float, place: int | tuple[int | slice, int | slice]) -> Floats:
+        """What to add to the variances at `place`, for bounds that fail with chance `tail`.
+
+        An event that N rows never showed can have a rate of 3/N at 95%, and that bound grows as
+        the square of the normal quantile z. So the largest pseudo-outcome counts z² − 1 times,
+        unless all of them together are more.
+        """
+        guard: Floats = np.maximum(self.total[place], (ndtri(tail) ** 2 - 1) * self.largest[place])
+        return guard
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """P differences from the reference, then the reference's value: P + 1 figures.
+
+    Policy p's value is `point[p] + point[P]`.
+    """
+
+    point: Floats
+    covariance: Floats
+    """[P + 1, P + 1]: the plain sampling covariance, summed by episode or cluster."""
+    dof: Floats
+    """[P + 1]: the effective number of independent units behind each figure, less 1."""
+    guard: PseudoOutcomes
+    """[P + 1, P + 1]: for the gap between each two policies. Index P is the reference, so
+    [p, P] belongs to p's difference."""
+    value_guard: PseudoOutcomes
+    """[P + 1]: the same for each policy's value, and last the reference's."""
+    below: Floats
+    """[P + 1]: how far below `point` the truth could be because of cells with no data."""
+    above: Floats
+    unsupported: Floats
+    """[P]: the chance that an episode meets a cell with no data."""
+    usable: Flags | bool = True
+    """[P + 1]: the figures that mean something, as those of collapsed weights do not."""

@@ -1,0 +1,270 @@
+"""Simultaneous confidence intervals, verdicts, and multiple comparisons with the best."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, stdtrit
+
+from perp_ope.core.arrays import Flags, Floats, Ints, ratio
+from perp_ope.inference.estimate import Estimate
+from perp_ope.tuning import TUNING
+
+Draws = NDArray[np.float32]
+Interval = tuple[float, float]
+Selection = int | slice
+Verdict = Literal["better", "worse", "undecided", "unsupported", "reference"]
+
+_DRAWS = 20_000
+
+
+class IntervalEstimate(NamedTuple):
+    """An estimate, its plain standard error and its interval. None: the data cannot say."""
+
+    estimate: float
+    stderr: float | None
+    interval: Interval | None
+
+
+class Choice(NamedTuple):
+    """The policy to adopt (None: keep the reference), and what is known of its rivals."""
+
+    recommended: int | None
+    contenders: Flags
+    regret_bound: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Column P, one past the policies, is the reference."""
+
+    estimate: Estimate
+    identical: Flags
+    """[P + 1, P + 1]: which columns are one and the same policy."""
+    usable: Flags
+    """[P + 1]: the columns about which the data can say anything."""
+    confidence: float
+    possible: Interval = (-math.inf, math.inf)
+    """The range that a value is known to lie in."""
+
+    def on(self, other: Estimate) -> "Inference":
+        """On another estimate of the same figures, which cannot have more independent units."""
+        other = replace(other, dof=np.minimum(other.dof, self.estimate.dof))
+        return replace(self, estimate=other, usable=self.usable & other.usable)
+
+    def pair(self, policy: int, baseline: int) -> IntervalEstimate:
+        """D̂(policy) − D̂(baseline)."""
+        return self._gap(policy, baseline, self._single)
+
+    def simultaneous(self, policy: int) -> Interval | None:
+        """An interval for D̂ that holds together with those of all the other policies."""
+        return self._gap(policy, -1, self._joint).interval
+
+    def value(self, policy: int) -> IntervalEstimate:
+        """V̂, or with policy −1 the reference's value."""
+        found = self.estimate
+        columns = [-1] if self.identical[policy, -1] else [policy, -1]
+        centre = float(found.point[columns].sum())
+        plain = max(float(found.covariance[np.ix_(columns, columns)].sum()), 0.0)
+        dof = found.dof[columns].min(keepdims=True)
+        guard = found.value_guard.variance(self._single, columns[0])
+        radius = float(_radius(self._single, dof, plain, guard)[0])
+        if radius == 0 or dof == 0 or not self.usable[columns].all():
+            return _without_interval(centre, plain, float(dof[0]))
+        low = centre - radius - float(found.below[columns].sum())
+        high = centre + radius + float(found.above[columns].sum())
+        return IntervalEstimate(centre, math.sqrt(plain), _within(low, centre, high, self.possible))
+
+    def verdict(self, policy: int) -> Verdict:
+        """Whether the simultaneous interval settles the sign, and if not, why not."""
+        interval = self.simultaneous(policy)
+        if interval is None:
+            return "unsupported" if self.estimate.unsupported[policy] > 0.5 else "undecided"
+        if interval[0] > 0:
+            return "better"
+        if interval[1] < 0:
+            return "worse"
+        widening = self._support_slack[policy, -1] + self._support_slack[-1, policy]
+        sampling = 2 * self._radii(self._single, policy, -1)
+        return "unsupported" if widening > sampling else "undecided"
+
+    @cached_property
+    def choice(self) -> Choice:
+        """Multiple comparisons with the best (Edwards and Hsu, 1983).
+
+        With the stated confidence, no policy's lead over the true best is overstated by more
+        than its critical value. So the best is among the contenders, and the choice trails it
+        by at most the bound.
+        """
+        count = len(self.identical) - 1
+        better = [p for p in range(count) if self.verdict(p) == "better"]
+        recommended = max(better, key=lambda p: self._centre[p], default=None)
+        chosen = count if recommended is None else recommended
+        # Each tail lies between these two, and is simulated only where it matters.
+        upper, least = (self._upper(slice(count), t) for t in (self._bonferroni, self._one_sided))
+        regret, budget = 0.0, TUNING.simulated_scores // max(len(self._distinct), 1)
+        for p in np.argsort(-upper[:, chosen], kind="stable").tolist():
+            matters = least[p].min() < 0 or regret < upper[p, chosen] < np.inf
+            if budget and matters and upper[p].min() >= 0:
+                upper[p], budget = self._upper(p, self._against_rest(p)), budget - 1
+            if upper[p].min() >= 0:
+                regret = max(regret, float(upper[p, chosen]))
+        contenders = upper.min(axis=1) >= 0
+        contenders |= [self.verdict(p) == "unsupported" for p in range(count)]
+        return Choice(recommended, contenders, regret if math.isfinite(regret) else None)
+
+    def _upper(self, policies: Selection, tail: float) -> Floats:
+        """Upper bounds on how far each of `policies` leads each column."""
+        lead = self._centre[policies, None] - self._centre
+        upper = lead + self._radii(tail, policies, slice(None)) + self._support_slack[policies]
+        return np.where(
+            self.identical[policies], 0.0, np.where(self._open[policies], np.inf, upper)
+        )
+
+    def _gap(self, policy: int, baseline: int, tail: float) -> IntervalEstimate:
+        if self.identical[policy, baseline]:
+            return IntervalEstimate(0.0, 0.0, (0.0, 0.0))
+        centre = float(self._centre[policy] - self._centre[baseline])
+        if self._open[policy, baseline]:
+            pair = policy, baseline
+            return _without_interval(centre, self._plain[pair], self._dof[pair])
+        radius = self._radii(tail, policy, baseline)
+        low = centre - radius - self._support_slack[baseline, policy]
+        high = centre + radius + self._support_slack[policy, baseline]
+        width = self.possible[1] - self.possible[0]
+        interval = _within(float(low), centre, float(high), (-width, width))
+        return IntervalEstimate(centre, math.sqrt(self._plain[policy, baseline]), interval)
+
+    def _radii(self, tail: float, policies: Selection, baselines: Selection) -> Floats:
+        pairs = policies, baselines
+        guard = self.estimate.guard.variance(tail, pairs)
+        return _radius(tail, self._dof[pairs], self._plain[pairs], guard)
+
+    @cached_property
+    def _dof(self) -> Floats:
+        """Of the gap between each two columns. The reference's own figure has no part in a gap."""
+        own = np.append(self.estimate.dof[:-1], self.estimate.dof.max())
+        dof: Floats = np.minimum(own[:, None], own)
+        return dof
+
+    @cached_property
+    def _open(self) -> Flags:
+        """The pairs about which nothing can be said."""
+        unknown: Flags = (self._dof == 0) | (self._spread == 0)
+        return unknown | ~np.outer(self.usable, self.usable)
+
+    @cached_property
+    def _centre(self) -> Floats:
+        return np.append(self.estimate.point[:-1], 0.0)
+
+    @cached_property
+    def _plain(self) -> Floats:
+        """The sampling variance of the gap between each two columns."""
+        covariance = np.pad(self.estimate.covariance[:-1, :-1], (0, 1))
+        own = np.diag(covariance)
+        return np.where(self.identical, 0.0, np.maximum(own[:, None] + own - 2 * covariance, 0.0))
+
+    @cached_property
+    def _spread(self) -> Floats:
+        return np.sqrt(_inflation(self._dof) * self._plain + self.estimate.guard.total)
+
+    @cached_property
+    def _support_slack(self) -> Floats:
+        """How much more a row's policy could lead a column's through cells with no data."""
+        above, below = (np.append(x[:-1], 0.0) for x in (self.estimate.above, self.estimate.below))
+        lift: Floats = above[:, None] + below
+        return lift
+
+    @cached_property
+    def _distinct(self) -> Ints:
+        """One usable column for each different policy."""
+        return np.flatnonzero(~np.triu(self.identical, 1).any(axis=1) & self.usable)
+
+    @cached_property
+    def _draws(self) -> tuple[Draws, Draws]:
+        """Each column's plain error in units of the largest spread, and a standard normal apart."""
+        covariance = np.pad(self.estimate.covariance[:-1, :-1], (0, 1))
+        scale, axes = np.linalg.eigh(covariance / self._spread.max() ** 2)
+        root = (axes * np.sqrt(np.maximum(scale, 0.0))) @ axes.T
+        normal = (_kept_normals if len(root) <= 128 else _normals)(len(root))
+        return (root @ normal[0]).astype(np.float32), normal[1]
+
+    def _scores(self, column: int) -> Draws:
+        """Draws of every other policy's standardised error against one: [rivals, draws].
+
+        The guard's share of each variance is drawn apart, which can only raise their maximum.
+        """
+        rivals = self._distinct[~self._open[column, self._distinct]]
+        rivals = rivals[~self.identical[column, rivals]]
+        if len(rivals) < 2:
+            return np.zeros((len(rivals), 1), dtype=np.float32)
+        (errors, unseen), spread = self._draws, self._spread[rivals, column, None]
+        inflation = _inflation(self._dof[rivals, column, None])
+        scores: Draws = errors[rivals]
+        scores -= errors[column]
+        scores *= (np.sqrt(inflation) * self._spread.max() / spread).astype(np.float32)
+        guard = np.sqrt(self.estimate.guard.total[rivals, column, None]) / spread
+        scores += unseen[rivals] * guard.astype(np.float32)
+        return scores
+
+    @property
+    def _one_sided(self) -> float:
+        """Like those below, a tail: the chance that one end of one interval may be wrong."""
+        return 1 - self.confidence
+
+    @property
+    def _single(self) -> float:
+        return self._one_sided / 2
+
+    @property
+    def _bonferroni(self) -> float:
+        return self._one_sided / max(len(self._distinct) - 1, 1)
+
+    @cached_property
+    def _joint(self) -> float:
+        return self._largest(np.abs(self._scores(-1)), sides=2)
+
+    def _against_rest(self, policy: int) -> float:
+        return self._largest(self._scores(policy), sides=1)
+
+    def _largest(self, scores: Draws, sides: int) -> float:
+        """The tail for the largest score: between one score's and Bonferroni's."""
+        alone = (1 - self.confidence) / sides
+        tail = alone / max(len(scores), 1)
+        if len(scores) > 1 and (1 - self.confidence) * _DRAWS >= 100:
+            simulated = float(ndtr(-float(np.quantile(scores.max(axis=0), self.confidence))))
+            tail = min(max(simulated, tail), alone)
+        return tail
+
+
+def _radius(tail: float, dof: Floats, plain: Floats | float, guard: Floats) -> Floats:
+    """Half of Student's interval."""
+    levels, level = np.unique(dof, return_inverse=True)
+    critical = -stdtrit(np.maximum(levels, 0.5), tail)[level].reshape(np.shape(dof))
+    return np.asarray(critical * np.sqrt(_inflation(dof) * plain + guard), dtype=np.float64)
+
+
+def _inflation(dof: Floats) -> Floats:
+    """n / (n − 1): residuals are smaller than errors."""
+    return 1 + ratio(1.0, dof)
+
+
+def _without_interval(centre: float, plain: float, dof: float) -> IntervalEstimate:
+    return IntervalEstimate(centre, math.sqrt(plain) if plain > 0 and dof > 0 else None, None)
+
+
+def _normals(width: int) -> Draws:
+    return np.random.default_rng(0).standard_normal((2, width, _DRAWS), np.float32)
+
+
+_kept_normals = lru_cache(maxsize=1)(_normals)
+
+
+def _within(low: float, centre: float, high: float, known: Interval) -> Interval:
+    """Trim an interval to what is possible, unless the estimate itself is not."""
+    if known[0] <= centre <= known[1] and known[0] < known[1]:
+        return max(low, known[0]), min(high, known[1])
+    return low, high

@@ -1,0 +1,44 @@
+"""Warnings on a result: every code, with its severity. `docs/checks.md` explains each."""
+
+from collections.abc import Sized
+from dataclasses import dataclass
+
+from perp_ope.errors import Speller, as_keyword, spell
+
+NAMED = 3
+"""How many policies, rules or cells a warning names."""
+_SEVERE = """
+    not_markov logs_disagree reference_mismatch propensity_mismatch confounded
+    estimators_disagree out_of_range
+"""
+_MILD = """
+    blank_pattern cut_off encoding_assumed episode_in_both_arms episodes_span_files
+    few_clusters file_order high_risk horizon_assumed horizon_shortened markov_assumed
+    not_enough_data one_step policy_mismatch propensities_estimated range_skips_labels
+    repeated_episodes reward_range_assumed rows_unweighted same_as_reference same_logs
+    shadowed_rule similar_labels steps_as_times steps_lined_up thin_cells uncertain_gaps
+    unknown_action unmatched_rule unsupported weights_collapsed
+"""
+IS_SEVERE = dict.fromkeys(_SEVERE.split(), True) | dict.fromkeys(_MILD.split(), False)
+"""Under a severe warning intervals may be wrong, and not merely wide, so nothing is adopted."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning on a result: a stable code, and what it means and what to do, in plain words."""
+
+    code: str
+    message: str
+
+    def __post_init__(self) -> None:
+        vars(self).update(_template=self.message, message=spell(self.message, as_keyword))
+
+
+def respelt(notice: Notice, speller: Speller) -> Notice:
+    """The warning, with options named as a front end names them."""
+    return Notice(notice.code, spell(vars(notice)["_template"], speller))
+
+
+def more(affected: Sized) -> str:
+    """What follows the first `NAMED` of a list."""
+    return f", and {len(affected) - NAMED:,} more" if len(affected) > NAMED else ""

@@ -1,0 +1,62 @@
+"""The options of an experiment, real or simulated."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from perp_ope.errors import InputError, mention
+from perp_ope.options.declaring import option
+from perp_ope.options.evaluation import ValueOptions
+from perp_ope.registry import MODES
+from perp_ope.validation import number, whole
+
+WIDEST = 1e60
+"""An experiment's variances hold a reward's fourth power, which has to stay a finite float."""
+_RUN = "rehearse experiment"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationOptions(ValueOptions):
+    """Those of `simulate`."""
+
+    policy: str = option(
+        "text", "The policy to play: a name in the rules, or uniform.", "simulate", "NAME",
+        default="uniform",
+    )
+    episodes: int = option("whole", "How many episodes to play.", "simulate!", "N", default=1)
+    seed: int = option(
+        "whole", "The same seed gives the same result.", "simulate rehearse", "S", default=0,
+        check=partial(whole, least=0, most=math.inf),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExperimentOptions(SimulationOptions):
+    """Those of `Experiment`, `plan` and `rehearse`."""
+
+    epsilon: float = option(
+        "number", "The loss in mean return that is too small to matter.",
+        "plan! rehearse! experiment!", "E", default=1.0, check=number(
+        lambda e: 1 / WIDEST < e <= WIDEST,
+        "a number above 0: the loss that is too small to matter", ),
+    )
+    delta: float = option(
+        "number", "The accepted chance of a pick more than epsilon from the best.", f"plan {_RUN}",
+        "D", default=0.05,
+        check=number(lambda d: 1 / WIDEST < d < 1, "a chance above 0 and below 1, such as 0.05"),
+    )
+    mode: str = option(
+        "text", "paper keeps the constants of the proof.", _RUN, default="practical", choices=MODES
+    )
+    max_episodes: int | None = option("whole", "End here, with the best policy so far.", _RUN, "N")
+    min_batch: int | None = option("whole", "The fewest episodes in a round.", _RUN, "N")
+    max_batch: int | None = option("whole", "The most episodes in a round.", _RUN, "N")
+    runs: int = option("whole", "How many experiments to run.", "rehearse", "N", default=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.min_batch or 1) > (self.max_batch or math.inf):
+            raise InputError(
+                f"{mention('min_batch')} is {self.min_batch}, which is more than "
+                f"{mention('max_batch')} ({self.max_batch}). Lower the one or raise the other."
+            )

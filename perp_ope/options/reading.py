@@ -1,0 +1,163 @@
+"""The options that say how logs are to be read."""
+
+import codecs
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from perp_ope.errors import InputError, LimitError, mention
+from perp_ope.limits import Limits
+from perp_ope.options.declaring import OptionGroup, option
+from perp_ope.validation import finite, refusal, several
+
+LOGS = "evaluate counts plan"
+"""The commands that read logs."""
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "pipe": "|"}
+_LEAST_MEMORY = 100_000_000
+
+
+def _label(_: str, value: object) -> str:
+    from perp_ope.core.labels import label  # It loads NumPy, which `--help` does without.
+
+    return label(value)
+
+
+def _labels(name: str, given: object) -> tuple[str, ...]:
+    return tuple(filter(None, (_label(name, part) for part in several(given))))
+
+
+def _encoding(name: str, given: Any) -> Any:
+    try:
+        "a".encode(codecs.lookup(given).name)
+    except (LookupError, TypeError, ValueError):
+        raise refusal(name, given, "a known encoding, such as utf-8 or cp1252") from None
+    return given
+
+
+def _delimiter(name: str, given: Any) -> str:
+    mark = _DELIMITERS.get(str(given), str(given))
+    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
+        raise refusal(name, given, "one mark such as ';', or 'tab'")
+    return mark
+
+
+def _bins(name: str, given: object) -> dict[str, tuple[float, ...]]:
+    texts = (str(text).rpartition("=")[::2] for text in several(given))
+    bins = {}
+    for column, stated in given.items() if isinstance(given, Mapping) else texts:
+        # The outer bins are always open, so the infinite edges of `pandas.cut` add nothing.
+        given_edges = stated.split(",") if isinstance(stated, str) else several(stated)
+        edges = finite([edge for edge in given_edges if str(edge).strip(" +-") != "inf"])
+        if not column or not edges or any(low >= high for low, high in pairwise(edges)):
+            raise InputError(
+                f"The bins {column}={stated} cannot be read. Give a column and finite edges that "
+                f"rise, as in {mention(name, 'price=10,50,100')}."
+            )
+        if (key := _label(name, column)) in bins:
+            raise InputError(
+                f"{mention(name)}: {column!r} is binned twice. Give all its edges at once."
+            )
+        bins[key] = edges
+    return bins
+
+
+def _arm(name: str, given: object) -> tuple[str, ...]:
+    if isinstance(given, Mapping):
+        parts = [part for pair in given.items() for part in pair]
+    else:
+        parts = given.split("=", 1) if isinstance(given, str) else several(given)
+    if len(parts) != 2 or len(_labels(name, parts)) != 2:
+        wanted = "the one column and value that mark the reference's rows, as in group=control"
+        raise refusal(name, given, wanted)
+    return _labels(name, parts)
+
+
+def _size(name: str, given: object) -> int:
+    found = re.fullmatch(r"(\d{1,30}(?:\.\d+)?) *(?:([kmgt])(i?))?b?", str(given).strip().lower())
+    size = 0
+    if found:
+        size = int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+    if size < _LEAST_MEMORY:
+        raise refusal(name, given, "100MB or more, such as '2GB'")
+    return size
+
+
+def column(help: str, on: str = LOGS) -> Any:
+    """Declare a column's role. `None` is its default name, and `""` is no column."""
+    return option("column", help, on, "COLUMN", check=_label)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialect(OptionGroup):
+    """How files are written. Whatever is `None` is told from the file."""
+
+    encoding: str | None = option(
+        "text", "Such as cp1252, where it cannot be detected.", LOGS, "NAME", check=_encoding
+    )
+    delimiter: str | None = option(
+        "text", "Between fields, where it cannot be detected.", LOGS, "CHAR", check=_delimiter
+    )
+    decimal: str | None = option(
+        "text", "The decimal mark, where . and , could both be it.", LOGS, choices=(".", ",")
+    )
+    date_order: str | None = option(
+        "text", "How to read a date such as 03/04/2025.", LOGS, choices=("dmy", "mdy", "ymd")
+    )
+    sheet: str | None = option("text", "The sheet to read in a workbook.", LOGS, "NAME")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(Dialect):
+    """All that bears on reading logs."""
+
+    episode: str | None = column("Episode ids. Without any, each row stands alone.")
+    step: str | None = column("Step numbers or times. Without any, the file's order.")
+    state: tuple[str, ...] | None = option(
+        "columns", "The columns that make up the state.", LOGS, "COLUMN", check=_labels
+    )
+    action: str | None = column("The action taken.")
+    reward: str | None = column("What that step earned.")
+    propensity: str | None = column("The probability of the action taken.", "evaluate")
+    done: str | None = column("False where an episode was cut off.")
+    cluster: str | None = column("The user or market that episodes share.", "evaluate")
+    bin: Mapping[str, tuple[float, ...]] | None = option(
+        "pairs", "Edges at which to cut a numeric state column.", LOGS, "COLUMN=EDGE,...",
+        check=_bins,
+    )
+    arm: tuple[str, str] | None = option(
+        "pair", "The rows that are the reference's log.", "evaluate", "COLUMN=VALUE", check=_arm
+    )
+    horizon: int | None = option(
+        "whole", "How many steps count. For a log, all by default.", f"{LOGS} experiment!", "H"
+    )
+    reward_range: tuple[float, float] | None = option(
+        "span", "What one step can pay. Default: as seen.", "evaluate plan rehearse experiment!"
+    )
+    return_range: tuple[float, float] | None = option(
+        "span", "What a whole episode can pay, undiscounted.", "evaluate plan rehearse experiment"
+    )
+    engine: str = option(
+        "text", "What reads and sums the logs.", "evaluate counts", default="duckdb",
+        choices=("duckdb", "spark"), remote=False,
+    )
+    memory_limit: int | None = option(
+        "text", "Such as 2GB. Past it, reading spills to disk.", LOGS, "SIZE", check=_size,
+        remote=False,
+    )
+    limits: Limits = Limits()
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.horizon and self.horizon > self.limits.horizon:
+            raise LimitError(
+                f"{mention('horizon')} is {self.horizon:,} steps, and the limit is "
+                f"{self.limits.horizon:,}. Give a shorter one, or raise the limit `horizon`."
+            )
+
+    @property
+    def memory(self) -> int:
+        """The bytes that reading may take."""
+        return self.memory_limit or 2_000_000_000

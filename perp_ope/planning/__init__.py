@@ -1,0 +1,1 @@
+"""What an experiment would cost, and simulated platforms to try it on."""

@@ -1,0 +1,1 @@
+"""Target policies, from the forms that users write to tables of probabilities."""

@@ -1,0 +1,1 @@
+"""What `evaluate`, `plan`, `rehearse` and an experiment return."""

@@ -1,0 +1,190 @@
+"""The result of a batch evaluation."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from perp_ope.errors import InputError
+from perp_ope.inference.intervals import Inference, Interval, Verdict
+from perp_ope.notices import Notice
+from perp_ope.results.plain import plain
+
+
+@dataclass(frozen=True)
+class EpisodeCounts:
+    """How many episodes each log holds."""
+
+    logging: int
+    reference: int
+
+
+@dataclass(frozen=True)
+class ReferenceResult:
+    """What the reference earns. `policy` is None where it is known only by its logged actions."""
+
+    policy: str | None
+    value: float
+    stderr: float | None
+    interval: Interval | None
+
+
+@dataclass(frozen=True)
+class PolicyResult:
+    """One policy against the reference. None stands for what the data cannot say."""
+
+    policy: str
+    difference: float
+    difference_stderr: float | None
+    difference_interval: Interval | None
+    value: float
+    value_stderr: float | None
+    value_interval: Interval | None
+    simultaneous_interval: Interval | None
+    unsupported: float
+    verdict: Verdict
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How much more `policy` earns than `baseline`, with an interval for this one pair."""
+
+    policy: str
+    baseline: str
+    difference: float
+    stderr: float | None
+    interval: Interval | None
+
+
+@dataclass(frozen=True)
+class CrossCheck:
+    """One policy by one importance-sampling estimator."""
+
+    estimator: str
+    policy: str
+    difference: float
+    difference_interval: Interval | None
+    value: float
+    value_interval: Interval | None
+    effective_sample_size: float
+    max_weight: float
+    estimated_propensities: bool
+    """True where the log states none, so that they come from the actions' frequencies."""
+    usable: bool
+    """False where the weights have collapsed, so that the figures mean nothing."""
+    disagrees: bool
+    """True where it is usable and differs from the main estimate by more than chance allows."""
+
+
+@dataclass(frozen=True)
+class GainSource:
+    """The part of a policy's difference that comes from departing at one step and state."""
+
+    step: int
+    state: str
+    difference: float
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell that matters to a policy. `step` is None where all steps share their data."""
+
+    step: int | None
+    state: str
+    action: str
+    rows: int
+    share: float
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Where one policy's difference and its uncertainty come from. Lists are largest first."""
+
+    by_step: tuple[float, ...]
+    """The difference by step of departure. Empty for the importance-sampling estimators."""
+    sources: tuple[GainSource, ...]
+    unsupported: tuple[Cell, ...]
+    """Cells without data. `share` is the chance that this is the first that an episode meets."""
+    thin: tuple[Cell, ...]
+    """Cells that make most of the variance. `share` is their part of it."""
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Rows logged, by step and state, for the busiest states. Tables are [state][step]."""
+
+    states: tuple[str, ...]
+    total_states: int
+    rows: tuple[tuple[int, ...], ...]
+    thinnest: tuple[tuple[int | None, ...], ...]
+    """The fewest rows behind any action that a policy plays there. None where none goes."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Evaluation:
+    """Every candidate against the reference, with intervals, a recommendation and warnings."""
+
+    estimator: str
+    confidence: float
+    horizon: int
+    episodes: EpisodeCounts
+    reference: ReferenceResult
+    policies: tuple[PolicyResult, ...]
+    recommended: str | None
+    contenders: tuple[str, ...]
+    regret_bound: float | None
+    warnings: tuple[Notice, ...]
+    cross_checks: tuple[CrossCheck, ...]
+    """Empty where they were not run."""
+    settings: Mapping[str, Any]
+    """The inputs' names and the options, as `evaluate` takes them, that reproduce the result."""
+    _explanations: Mapping[str, Explanation] = field(compare=False)
+    _coverage: Coverage = field(compare=False)
+    _inference: Inference = field(compare=False)
+
+    def compare(self, policy: str, baseline: str) -> Comparison:
+        """D̂(policy) − D̂(baseline), with its own interval."""
+        pair = self._inference.pair(self._index(policy), self._index(baseline))
+        return Comparison(policy, baseline, *pair)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON."""
+        return plain(self, "settings")
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each policy, with each interval as `<name>_low` and `<name>_high`."""
+        rows = []
+        for policy in self.policies:
+            row: dict[str, Any] = {}
+            for name, entry in asdict(policy).items():
+                if name.endswith("_interval"):
+                    stem = name.removesuffix("_interval")
+                    row[f"{stem}_low"], row[f"{stem}_high"] = entry or (None, None)
+                else:
+                    row[name] = entry
+            rows.append(row)
+        frame = pd.DataFrame(rows)
+        return frame.astype(dict.fromkeys(frame.columns.drop(["policy", "verdict"]), "float64"))
+
+    def to_html(self) -> str:
+        """The report, as one self-contained page."""
+        from perp_ope.report.html import render
+
+        return render("report.html", self, self._explanations, self._coverage)
+
+    def _repr_html_(self) -> str:
+        from perp_ope.report.html import render
+
+        return render("notebook.html", self, self._explanations, self._coverage)
+
+    def __repr__(self) -> str:
+        from perp_ope.report.terminal import render_text
+
+        return render_text(self)
+
+    def _index(self, name: str) -> int:
+        names = [row.policy for row in self.policies]
+        if name not in names:
+            raise InputError(f"There is no policy named {name!r}. Use one of {names[:20]}.")
+        return names.index(name)

@@ -1,0 +1,95 @@
+"""What an experiment asks for, and what it reports."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import pandas as pd
+
+from perp_ope.notices import Notice
+from perp_ope.results.plain import plain
+
+Status: TypeAlias = Literal["running", "finished", "out_of_budget", "stopped"]
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Play `policy` for `episodes` episodes, and tell the experiment under `id`."""
+
+    id: str
+    policy: pd.DataFrame = field(repr=False)
+    """Step, state, action and probability, for every step and state."""
+    episodes: int
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Request) and self.id == other.id and self.policy.equals(other.policy)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+
+@dataclass(frozen=True)
+class PolicyEstimate:
+    """A policy's value less the reference's. None stands for what is not known yet."""
+
+    policy: str
+    difference: float | None
+    interval: tuple[float, float] | None
+    """Holds for all policies and all rounds at once."""
+    contender: bool
+
+
+@dataclass(frozen=True)
+class Round:
+    """One answered request, and how the experiment stood after it."""
+
+    round: int
+    requested: int
+    episodes: int
+    total_episodes: int
+    mean_return: float
+    reward_given_up: float
+    """What the outcome's `best` would have earned in these episodes, less what they did."""
+    best: str
+    regret_bound: float
+    eliminated: tuple[str, ...]
+    estimates: tuple[PolicyEstimate, ...]
+    """Of the policies that were contenders before the round or after it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """How an experiment stands."""
+
+    status: Status
+    best: str
+    """The leader so far. Once `finished`, it is within ε of the best with a risk of δ."""
+    episodes: int
+    """All that were played for this experiment, without those of a warm start."""
+    contenders: tuple[str, ...]
+    regret_bound: float
+    """An upper confidence bound on how far `best` trails the best candidate."""
+    warnings: tuple[Notice, ...]
+    mode: str
+    reference: str
+    epsilon: float
+    delta: float
+    expected_episodes: int | None
+    """A forecast of `episodes` at the finish. None while the data give no grounds for one."""
+    reward_given_up: float
+    estimates: tuple[PolicyEstimate, ...] = field(repr=False)
+    history: tuple[Round, ...] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The outcome as strict JSON."""
+        return plain(self)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each policy, with its interval as `low` and `high`."""
+        rows = [
+            (row.policy, row.difference, *(row.interval or (None, None)), row.contender)
+            for row in self.estimates
+        ]
+        frame = pd.DataFrame(rows, columns=["policy", "difference", "low", "high", "contender"])
+        return frame.astype(dict.fromkeys(["difference", "low", "high"], "float64"))

@@ -1,0 +1,58 @@
+"""A real server on loopback."""
+
+import http.client
+import json
+import random
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+
+def free_port() -> int:
+    """A port below those that the system gives to clients, so that it stays free over a restart."""
+    while True:
+        port = random.SystemRandom().randrange(10_000, 32_000)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+
+
+@contextmanager
+def serving(folder: Path, *flags: str) -> Iterator[tuple[int, subprocess.Popen[bytes]]]:
+    """Run `perp-ope serve` in a folder, and give its port and process once it answers."""
+    port = free_port()
+    command = [str(Path(sys.executable).with_name("perp-ope")), "serve", f"--port={port}", *flags]
+    with (
+        (folder / "log").open("wb") as log,
+        subprocess.Popen(command, cwd=folder, stderr=log) as process,
+    ):
+        try:
+            while process.poll() is None:
+                with suppress(OSError), closing(_Caller(port)) as caller:
+                    caller.call("GET", "/healthz")
+                    break
+                time.sleep(0.05)
+            else:
+                raise RuntimeError((folder / "log").read_text())
+            yield port, process
+        finally:
+            process.terminate()
+
+
+class _Caller(http.client.HTTPConnection):
+    """A bare connection, so that the clients leave the processors to the server."""
+
+    def __init__(self, port: int) -> None:
+        super().__init__("127.0.0.1", port)
+
+    def call(self, method: str, path: str, body: Any = None, kind: str = "application/json") -> Any:
+        self.request(method, path, body, {"Content-Type": kind})
+        response = self.getresponse()
+        content = response.read()
+        if response.status >= 300:
+            raise RuntimeError(content.decode())
+        return json.loads(content) if content else None
