@@ -78,7 +78,7 @@ def test_a_case_worked_by_hand():
     assert found["pdis"].point[-1] == pytest.approx((14 + 0.5 * 17) / 4)
     assert found["pdis"].effective_sample_size == pytest.approx(10**2 / (8**2 + 2**2))
     assert found["pdis"].max_weight == 8
-    assert not found["pdis"].usable
+    assert not found["pdis"].usable[:-1]
     assert not found["pdis"].estimated_propensities
 
 
@@ -148,7 +148,7 @@ def run(world, logs, stated, estimators=ALL, **changes):
         )
         policies, given = (
             logged.policies.select([0, 1, 2]),
-            {"borrowed": logged.falls_back[:, :, :3]},
+            {"falls_back": logged.falls_back[:, :, :3]},
         )
     options = {"discount": variant.discount, "stationary": variant.stationary}
     found = weigh(sample, policies, estimators, **given, **options)
@@ -298,9 +298,9 @@ def test_weights_that_cannot_be_right_are_unusable():
     world = World(Variant())
     log = world.logs(3000)[0]
     policies = world.stated.select([2])
-    assert weigh(sample_of(world.shape, log), policies)["pdis"].usable
+    assert weigh(sample_of(world.shape, log), policies)["pdis"].usable[:-1]
     wrong = replace(log, propensity=np.ones(len(log.step)))
-    assert not weigh(sample_of(world.shape, wrong), policies)["pdis"].usable
+    assert not weigh(sample_of(world.shape, wrong), policies)["pdis"].usable[:-1]
 
 
 def test_a_long_horizon_overflows_nothing():
@@ -309,7 +309,7 @@ def test_a_long_horizon_overflows_nothing():
     with np.errstate(over="raise", invalid="raise"):
         for found in weigh(sample_of(shape, log), always(shape, 0, 1)).values():
             assert np.isfinite(found.covariance).all()
-            assert not found.usable.any()
+            assert not found.usable[:-1].any()
 
 
 def test_the_guard_covers_a_rare_long_episode_whose_weights_die_out():

@@ -39,7 +39,9 @@ def test_the_library_the_command_line_and_the_service_agree(server):
     with Client(server.url) as client:
         served = client.evaluate(logs, policies, **options)
     assert served == perp_ope.evaluate(logs, policies, **options).to_dict()
-    assert served == json.loads(printed.stdout)
+    shown = json.loads(printed.stdout)
+    assert [w["code"] for w in served["warnings"]] == [w["code"] for w in shown["warnings"]]
+    assert served | {"warnings": None} == shown | {"warnings": None}  # Its warnings name flags.
 
 
 @pytest.mark.parametrize(
