@@ -121,7 +121,7 @@ uniform logging change only the traffic, and A/B/n sees only each episode's retu
 
 {table(["Platform", "Policies", *METHODS, "A/B/n ÷ practical"], costs)}
 
-![Episodes by platform and method](images/adaptive.png)
+![Episodes by platform and method](../images/adaptive.png)
 
 The oracle bound is 2 kl(δ, 1 − δ) · min_λ max_π Σ(v/λ)/(gap + ε)² on the true model, a Gaussian
 approximation to the least that any method needs. Practical mode takes {overall:.2f} times it, as a

@@ -1,7 +1,6 @@
-"""What the benchmarks share: the quick switch, the platforms, and their page of figures."""
+"""What the benchmarks share: the quick switch, the platforms, and their pages of figures."""
 
 import argparse
-import fcntl
 import os
 import platform
 import re
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from tests.support.paths import ROOT
 
-PAGE = ROOT / "docs" / "benchmarks.md"
+PAGES = ROOT / "docs" / "benchmarks"
 IMAGES = ROOT / "docs" / "images"
 
 
@@ -21,7 +20,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def publish(name: str, measure: Callable[[bool], str]) -> None:
-    """Run `measure(quick)` and print its Markdown. A full run also rewrites its section."""
+    """Run `measure(quick)` and print its Markdown. A full run also rewrites its page."""
     parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}")
     parser.add_argument("--quick", action="store_true", help="a small run that only prints")
     quick = parser.parse_args().quick
@@ -29,15 +28,7 @@ def publish(name: str, measure: Callable[[bool], str]) -> None:
     print(text)
     if quick:
         return
-    begin, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-    section = f"{begin}\n{text}\n{end}"
-    with PAGE.open("r+", encoding="utf-8") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        page = file.read()
-        page, found = re.subn(f"{begin}.*{end}", lambda _: section, page, flags=re.DOTALL)
-        file.seek(0)
-        file.write(page if found else f"{page}\n{section}\n")
-        file.truncate()
+    (PAGES / f"{name}.md").write_text(re.sub(r"(?m)^#(#+ )", r"\1", text) + "\n", encoding="utf-8")
 
 
 def _hardware() -> str:

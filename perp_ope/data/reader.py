@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import pyarrow as pa
 
 from perp_ope.core.episodes import EpisodeSource, Sample
 from perp_ope.core.labels import Space
-from perp_ope.data.engines import spark, spark_tables
+from perp_ope.data.engines import spark
 from perp_ope.data.engines.local import LocalEngine
 from perp_ope.data.logs import validate
 from perp_ope.data.logs.aggregate import sample_of
@@ -19,10 +19,11 @@ from perp_ope.data.logs.encoding import Encoding, LabelEncoder
 from perp_ope.data.logs.episodes import Extent, Setting
 from perp_ope.data.logs.layout import Layout, lay_out
 from perp_ope.data.logs.unused_columns import unused_column_notices
+from perp_ope.data.opening import open_logs
 from perp_ope.data.progress import Progress
 from perp_ope.data.scratch import Scratch
-from perp_ope.data.sources import Source, is_spark, no_rows, open_table, parts
-from perp_ope.data.tables.table import Reading, Table
+from perp_ope.data.sources import Source, is_spark, no_rows, parts
+from perp_ope.data.tables.table import Table
 from perp_ope.data.tables.times import Clock
 from perp_ope.errors import InputError, mention
 from perp_ope.notices import Notice
@@ -89,7 +90,7 @@ def read_logs(
             given.append(list(parts(reference_logs, "reference_logs", scratch)))
             if validate.same_parts(*given):
                 given, notices = given[:1], [_SAME_LOGS]
-        named, tables, reference = _open(given, options)
+        named, tables, reference = open_logs(given, options)
         state_columns, layouts = lay_out(tables, reference, options, space)
         plan = ReadPlan(options, state_columns, space, open_ended)
         jobs = list(zip(tables, layouts, strict=True))
@@ -106,29 +107,6 @@ def read_logs(
             validate.check_no_copies([named[t.index] for t in layouts if encoder.rows[t.index]])
             read = _assemble(jobs, plan, engine, encoder, counted, notices)
         yield read
-
-
-def _open(
-    given: Sequence[Sequence[tuple[str, Any]]], options: ReadOptions
-) -> tuple[list[tuple[str, Any]], list[Table], list[bool]]:
-    """The parts that have a header, their tables, and which are the reference log's."""
-    validate.check_given_once([part for log in given for part in log])
-    reading = Reading(options, options.limits, options.action or "action")
-    named, tables, reference, remote = [], [], [], []
-    for own, log in enumerate(given):
-        for name, part in log:
-            if isinstance(part, str) and options.engine == "spark":
-                part, files = spark_tables.load(part)
-                remote += [(name, file) for file in files]
-            opener = spark_tables.SparkTable if is_spark(part) else open_table
-            if table := opener(name, part, reading):
-                named.append((name, part))
-                tables.append(table)
-                reference.append(bool(own))
-        if own not in reference:
-            raise no_rows([name for name, _ in log])
-    validate.check_given_once(remote)
-    return named, tables, reference
 
 
 def _scan(
