@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -12,10 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from perp_ope.core.arrays import Flags, Floats, Ints, total
-from perp_ope.core.counts import ENDED, Shape
+from perp_ope.core.counts import ENDED, Counts, Shape
+from perp_ope.core.episodes import Episodes
 from perp_ope.core.labels import Space, label, nearest
 from perp_ope.errors import InputError, placed
 from perp_ope.limits import Limits, check_sizes
+from perp_ope.mdp.policies import Policies
 from perp_ope.mdp.simulator import Simulator
 
 ModelSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -29,10 +31,62 @@ _CELL_BYTES = 10
 
 @dataclass(frozen=True, eq=False)
 class ModelFile:
-    """A platform, and what its states and actions are called."""
+    """A partially observed platform (POMDP): a Markov one, some of whose columns may be hidden.
+
+    All that goes in or comes out of its methods is in the S observed states of `space`. A policy
+    to play is a dense table [H, S, A].
+    """
 
     space: Space
-    simulator: Simulator
+    """What logs and policies see."""
+    latent: Simulator
+    """Over the whole states, hidden columns included."""
+    observed: Ints
+    """For each whole state, its code in `space`."""
+    hidden: tuple[str, ...]
+
+    @property
+    def shape(self) -> Shape:
+        """Of what is observed."""
+        return self.latent.shape._replace(states=len(self.space.states))
+
+    @property
+    def simulator(self) -> Simulator:
+        """The platform as a Markov model of the observed states, which needs none to be hidden."""
+        if self.hidden:
+            raise InputError(
+                f"The model hides {', '.join(map(repr, self.hidden))}, and this needs a model "
+                "whose whole state is seen. Take 'hidden' out of it, or simulate a log."
+            )
+        return self.latent
+
+    def values(self, policies: Policies, discount: float = 1.0) -> Floats:
+        """Each policy's exact value: [P]."""
+        whole = replace(policies, choice=policies.choice[:, self.observed])
+        return self.latent.values(whole, discount)
+
+    def episodes(
+        self, policy: Floats, n: int, rng: np.random.Generator, *, reference: bool = False
+    ) -> Episodes:
+        """Play `n` episodes, and keep every row."""
+        rows = self.latent.episodes(policy[:, self.observed], n, rng, reference=reference)
+        return replace(rows, state=self._seen(rows.state), next_state=self._seen(rows.next_state))
+
+    def counts(self, policy: Floats, n: int, rng: np.random.Generator) -> Counts:
+        """The counts of `n` episodes, at the same cost for any n."""
+        drawn = self.latent.counts(policy[:, self.observed], n, rng)
+        seen = {"state": self._seen(drawn.state), "next_state": self._seen(drawn.next_state)}
+        return Counts.of(self.shape, *(drawn.columns() | seen).values())
+
+    def reached(self, played: Flags) -> Flags:
+        """The steps and states [H, S] that can occur when only the cells [H, S, A] are `played`."""
+        step, state = np.nonzero(reached(self.latent, played[:, self.observed]))
+        found = np.zeros(self.shape[:2], dtype=bool)
+        found[step, self.observed[state]] = True
+        return found
+
+    def _seen(self, state: Ints) -> Ints:
+        return np.where(state < 0, state, self.observed[np.maximum(state, 0)])
 
 
 class _Outcome(NamedTuple):
@@ -104,7 +158,25 @@ def _model(document: object, limits: Limits) -> ModelFile:
         ("steps × outcomes", horizon * len(outcomes), limits.table // _CELL_BYTES),
         ("steps × states × actions", math.prod(shape), limits.table // _CELL_BYTES),
     )
-    return ModelFile(space, _simulator(outcomes, _start(start, keys), space, shape))
+    assert isinstance(document, Mapping)
+    hidden = _hidden(document.get("hidden", []), space.state_columns)
+    shown = [place for place, name in enumerate(space.state_columns) if name not in hidden]
+    states = [tuple(state[place] for place in shown) for state in space.states]
+    seen = Space.of((space.state_columns[place] for place in shown), states, space.actions)
+    codes = {state: code for code, state in enumerate(seen.states)}
+    latent = _simulator(outcomes, _start(start, keys), space, shape)
+    return ModelFile(seen, latent, np.array([codes[state] for state in states]), hidden)
+
+
+def _hidden(names: object, columns: tuple[str, ...]) -> tuple[str, ...]:
+    if not isinstance(names, list | tuple):
+        raise InputError(f"'hidden' is {names!r}. Give a list of state columns.")
+    for name in map(label, names):
+        if name not in columns:
+            raise InputError(
+                f"'hidden' lists {name!r}, which is not a state column. Those are {list(columns)}."
+            )
+    return tuple(dict.fromkeys(map(label, names)))
 
 
 def _outcome(entry: object, place: str, keys: tuple[str, ...] | None, horizon: int) -> _Outcome:

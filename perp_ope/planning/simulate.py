@@ -8,7 +8,7 @@ import pandas as pd
 
 from perp_ope.core.arrays import Floats
 from perp_ope.core.labels import nearest
-from perp_ope.data.model_file import ModelFile, ModelSource, reached, read_model
+from perp_ope.data.model_file import ModelFile, ModelSource, read_model
 from perp_ope.data.sources import Source
 from perp_ope.data.write import log_frame
 from perp_ope.errors import InputError, mention
@@ -36,7 +36,8 @@ def simulate(
 ) -> pd.DataFrame:
     """Play a policy on a model, and return the log, with each action's propensity.
 
-    The model is the path of a model file, or the dict that it holds.
+    The model is the path of a model file, or the dict that it holds. The state columns that it
+    lists as `hidden` shape what happens, but are in neither the log nor the policy.
     """
     return pd.concat(simulated(locals())[0], ignore_index=True)
 
@@ -55,7 +56,7 @@ def behaviour_policy(
     platform: ModelFile, policy: str, policies: Source | None, reference: str | None, limits: Limits
 ) -> tuple[Floats, tuple[Notice, ...]]:
     """The probabilities [H, S, A] of a named policy, and any warnings about the rules."""
-    shape, space = platform.simulator.shape, platform.space
+    shape, space = platform.shape, platform.space
     rules = None if policies is None else read_rules(policies, limits=limits)
     if policy == UNIFORM and (rules is None or UNIFORM not in rules.names):
         return np.full(shape, 1 / shape.actions), ()
@@ -68,7 +69,7 @@ def behaviour_policy(
     default = 0 if reference is None else find_policy(rules, reference)
     stated = compile_rules(rules, space, shape.horizon, reference=None, limits=limits)
     chances = stated.policies.select([index, default]).falling_back_to(1).dense(0)
-    occurs = reached(platform.simulator, chances[:, :, : shape.actions] > 0)
+    occurs = platform.reached(chances[:, :, : shape.actions] > 0)
     if len(unknown := np.flatnonzero(chances[occurs][:, shape.actions :].any(axis=0))):
         action = stated.space.actions[shape.actions + unknown[0]]
         raise InputError(
@@ -84,5 +85,5 @@ def play(platform: ModelFile, chances: Floats, episodes: int, seed: int) -> Iter
     """The log in pieces of whole episodes, so that it need not fit in memory."""
     rng, size = np.random.default_rng(seed), max(TUNING.simulated_rows // len(chances), 1)
     for done in range(0, episodes, size):
-        batch = platform.simulator.episodes(chances, min(size, episodes - done), rng)
+        batch = platform.episodes(chances, min(size, episodes - done), rng)
         yield log_frame(batch, platform.space, first_id=done + 1)

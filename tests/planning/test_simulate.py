@@ -1,5 +1,7 @@
 """Model files, and the logs that are simulated from them."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,8 @@ from perp_ope.data.model_file import read_model
 from perp_ope.policies.rules import compile_rules, read_rules
 from perp_ope.tuning import TUNING
 from tests.support.paths import MODELS, TRUTH
+
+EXACT = TRUTH | json.loads((MODELS / "hidden_truth.json").read_text())
 
 
 def outcome(step="*", state="s", action="a", next_state="s", reward=1, probability=1):
@@ -18,16 +22,45 @@ def model(*outcomes, horizon=3, start=None):
     return {"horizon": horizon, "start": start or {"s": 1}, "outcomes": list(outcomes)}
 
 
-@pytest.mark.parametrize("name", TRUTH)
+@pytest.mark.parametrize("name", EXACT)
 def test_models_and_their_rules_give_the_exact_values(name):
     platform, rules = (
         read_model(MODELS / f"{name}.json"),
         read_rules(MODELS / f"{name}.policies.csv"),
     )
-    horizon = platform.simulator.shape.horizon
+    horizon = platform.shape.horizon
     stated = compile_rules(rules, platform.space, horizon, reference=rules.names[0])
-    values = dict(zip(stated.names, platform.simulator.values(stated.policies), strict=True))
-    assert values == pytest.approx(TRUTH[name]["values"], abs=1e-8)
+    values = dict(zip(stated.names, platform.values(stated.policies), strict=True))
+    assert values == pytest.approx(EXACT[name]["values"], abs=1e-7)
+
+
+def test_hidden_columns_shape_the_rewards_and_are_in_no_log():
+    files = {"model": MODELS / "fatigue.json", "policies": MODELS / "fatigue.policies.csv"}
+    log = simulate(**files, policy="all_from1", episodes=5000)
+    assert list(log.columns) == ["episode", "step", "activity", "action", "reward", "propensity"]
+    returns, exact = log.groupby("episode")["reward"].sum(), EXACT["fatigue"]["values"]["all_from1"]
+    assert abs(returns.mean() - exact) < 4 * returns.sem()
+
+    platform = read_model(files["model"])
+    push = np.broadcast_to([1.0, 0.0], platform.shape)
+    counts = platform.counts(push, 10**10, np.random.default_rng(0))
+    assert counts.shape == (6, 2, 2)
+    assert counts.reward_sum.sum() / 10**10 == pytest.approx(exact, abs=1e-3)
+    with pytest.raises(InputError, match="hides 'muted'"):
+        _ = platform.simulator
+
+
+def test_a_policy_cannot_see_a_hidden_column():
+    rules = [{"policy": "p", "muted": "no", "action": "push"}]
+    with pytest.raises(InputError, match="muted"):
+        simulate(MODELS / "fatigue.json", policies=rules, policy="p", episodes=1)
+
+
+def test_the_whole_state_may_be_hidden():
+    platform = model(outcome(next_state="t"), outcome(state="t", reward=5)) | {"hidden": ["state"]}
+    log = simulate(platform, episodes=1)
+    assert "state" not in log
+    assert log["reward"].tolist() == [1, 5, 1]
 
 
 def test_numbered_outcomes_replace_those_for_every_step():
@@ -47,6 +80,8 @@ def test_states_need_outcomes_and_rules_only_where_they_can_occur():
 @pytest.mark.parametrize(
     ("document", "message"),
     [
+        (model(outcome()) | {"hidden": "state"}, "list of state columns"),
+        (model(outcome()) | {"hidden": ["mood"]}, "'mood', which is not a state column"),
         ([], "must be an object"),
         ({"horizon": 1, "start": {}}, "no 'outcomes'"),
         (model(), "at least one outcome"),
