@@ -10,8 +10,10 @@ NAMED = 3
 _SEVERE = """
     not_markov logs_disagree reference_mismatch propensity_mismatch confounded
     estimators_disagree out_of_range
+    split_mismatch repeated_units allocation_shifts action_unavailable cost_maximized
 """
 _MILD = """
+    filtered filter_biased rewards_missing fall_back carryover
     blank_pattern cut_off encoding_assumed episode_in_both_arms episodes_span_files
     few_clusters file_order high_risk horizon_assumed horizon_shortened markov_assumed
     not_enough_data one_step policy_mismatch propensities_estimated range_skips_labels
@@ -34,9 +36,21 @@ class Notice:
         vars(self).update(_template=self.message, message=spell(self.message, as_keyword))
 
 
+def severe(notice: Notice) -> Notice:
+    """A warning that undermines this result, though its code does not always."""
+    vars(notice)["_severe"] = True
+    return notice
+
+
+def is_severe(notice: Notice) -> bool:
+    """Whether the verdict cannot be trusted under this warning."""
+    return "_severe" in vars(notice) or IS_SEVERE.get(notice.code, False)
+
+
 def respelt(notice: Notice, speller: Speller) -> Notice:
     """The warning, with options named as a front end names them."""
-    return Notice(notice.code, spell(vars(notice)["_template"], speller))
+    again = Notice(notice.code, spell(vars(notice)["_template"], speller))
+    return severe(again) if is_severe(notice) else again
 
 
 def more(affected: Sized) -> str:

@@ -6,9 +6,9 @@ import os
 from typing import Annotated
 
 import typer
-from SELF import demo, output
 
 from perp_ope import __version__
+from perp_ope.cli import demo, output
 from perp_ope.cli.arguments import OneValueAFlag
 from perp_ope.cli.commands import COMMANDS
 

@@ -30,7 +30,7 @@ class OneValueAFlag(TyperCommand):
                     f"{flag} takes one value, so {word!r} would be read as a LOG. For several "
                     f"files, give a folder or a glob in quotes, as in {flag} 'files/*.csv'."
                 )
-            if _FORMS.get(flag) in ("columns", "pairs") and not _could_be_file(word):
+            if _FORMS.get(flag) in ("columns", "pairs", "texts") and not _could_be_file(word):
                 ctx.fail(f"{flag} takes one value. Repeat it, as in {flag} ... {flag} {word}")
         return super().parse_args(ctx, args)
 

@@ -11,7 +11,7 @@ from perp_ope.errors import InputError, as_flag
 from perp_ope.limits import Limits
 from perp_ope.options import Form, Option, options_of
 
-REPEATED: tuple[Form, ...] = ("columns", "pairs", "tables")
+REPEATED: tuple[Form, ...] = ("columns", "pairs", "tables", "texts")
 _TYPES: dict[Form, Any] = {"flag": bool, "whole": int, "number": float, "span": tuple[float, float]}
 _METAVARS = {"span": "LOW HIGH", "file": "FILE", "table": "FILE", "tables": "FILE"}
 _LIMIT = Option("pairs", "Change a limit on input, such as states=500000.", "", "NAME=N")

@@ -1,18 +1,19 @@
 """Integer-coded rows, grouped by episode, and the way to sum over more of them than fit."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from perp_ope.core.arrays import Flags, Floats, Ints
 from perp_ope.core.counts import Counts, Shape, cell_of
 
 T = TypeVar("T")
 Index = slice | Ints | Flags
-_PER_EPISODE = ("reference", "cluster")
+_PER_EPISODE = ("reference", "cluster", "weight", "copies")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,12 @@ class Episodes:
     """For each row. NaN on the reference log's rows."""
     cluster: Ints | None = None
     """For each episode. Codes need only tell a cluster from its neighbours in the partition."""
+    weight: Floats | None = None
+    """For each episode, how much it counts in every sum: its sampling weight times `copies`."""
+    copies: Floats | None = None
+    """For each episode, how many independent ones it stands for."""
+    columns: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    """More of the log, by role and for each row. A label is its place in `Sample.labels`."""
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -50,14 +57,26 @@ class Episodes:
         columns: dict[str, Any] = {
             name: column[episodes if name in _PER_EPISODE else rows]
             for name, column in vars(self).items()
-            if name != "offsets" and column is not None
+            if name not in ("offsets", "columns") and column is not None
         }
-        return Episodes(offsets, **columns)
+        named = {name: column[rows] for name, column in self.columns.items()}
+        return Episodes(offsets, **columns, columns=named)
+
+    @property
+    def row_weight(self) -> Floats | None:
+        """`weight`, for each row."""
+        return None if self.weight is None else self.weight.repeat(self.lengths)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes."""
+        arrays = [*vars(self).values(), *self.columns.values()]
+        return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
     def counts(self, shape: Shape) -> Counts:
         """All the rows, reduced to sums."""
         return Counts.of_rewards(
-            shape, self.step, self.state, self.action, self.next_state, self.reward
+            shape, self.step, self.state, self.action, self.next_state, self.reward, self.row_weight
         )
 
 
@@ -105,6 +124,15 @@ class Sample:
     propensities: bool = False
     """Whether the logging log's rows state their propensities."""
     clustered: bool = False
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The labels behind the codes in `Episodes.columns`."""
+    as_logged: "Sample | None" = None
+    """Where episodes have sampling weights, the same sample without them."""
+
+    @property
+    def unweighted(self) -> "Sample":
+        """Without sampling weights, for tests that count rows."""
+        return self.as_logged or self
 
     @cached_property
     def pooled(self) -> Counts:

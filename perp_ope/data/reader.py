@@ -7,7 +7,7 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from perp_ope.core.episodes import EpisodeSource, Sample
+from perp_ope.core.episodes import EpisodeSource, Sample, Transformed
 from perp_ope.core.labels import Space
 from perp_ope.data.engines import spark
 from perp_ope.data.engines.local import LocalEngine
@@ -18,6 +18,8 @@ from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, ReadPlan
 from perp_ope.data.logs.encoding import Encoding, LabelEncoder
 from perp_ope.data.logs.episodes import Extent, Setting
 from perp_ope.data.logs.layout import Layout, lay_out
+from perp_ope.data.logs.reweighting import Recorded, normalised
+from perp_ope.data.logs.strata import Strata, check_played_open, stratified
 from perp_ope.data.logs.unused_columns import unused_column_notices
 from perp_ope.data.opening import open_logs
 from perp_ope.data.progress import Progress
@@ -49,6 +51,10 @@ class Logs:
     notices: tuple[Notice, ...]
     first_step: int | None
     """The number that the log counts its steps from. None where it does not number them."""
+    strata: Strata | None = None
+    """How `space` splits the states that rules name, where it does."""
+    recorded: Recorded | None = None
+    """Where rewards may be missing, what is known of them."""
 
 
 class Engine(Protocol):
@@ -163,7 +169,20 @@ def _assemble(
         ]
         for reference in (False, True)
     ]
-    sample = sample_of(engine.source(shape.horizon) if has_rows else None, by_log, shape, layouts)
+    options, strata, recorded = plan.options, None, None
+    source = engine.source(shape.horizon) if has_rows else None
+    labels = {role: tuple(codes) for role, codes in coding.labels.items()}
+    if source and (options.period or options.available):
+        source, strata = stratified(source, space, labels, options)
+        space, shape = strata.space, validate.shape_of(found, strata.space, plan)
+    if source and options.missing_rewards == "skip":
+        recorded = Recorded.of(source, shape, pooled=getattr(options, "stationary", False))
+        source = Transformed(source, recorded.scored)
+    sample = sample_of(source, by_log, shape, layouts, labels)
+    sample = normalised(sample) if options.weight else sample
+    sample = recorded.with_true_extremes(sample) if recorded else sample
+    if strata:
+        check_played_open(strata, sample.pooled.state, sample.pooled.action)
     linked = any(extent.longest > 1 or extent.left_out for extent in found)
     notices = [
         *notices,
@@ -171,4 +190,4 @@ def _assemble(
         *validate.extent_notices(found, shape.horizon),
         *unused_column_notices(jobs, plan.options, linked=linked),
     ]
-    return Logs(space, sample, tuple(notices), first_step)
+    return Logs(space, sample, tuple(notices), first_step, strata, recorded)

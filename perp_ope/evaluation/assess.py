@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from perp_ope.data.reader import Logs
 from perp_ope.diagnostics.checks import check_sample
 from perp_ope.estimators.tabular.estimator import TabularEstimate, direct_method
 from perp_ope.estimators.task import Task
-from perp_ope.evaluation import notices
+from perp_ope.evaluation import missing, notices
 from perp_ope.evaluation.cross_checks import cross_checks
+from perp_ope.evaluation.deciding import decide
 from perp_ope.evaluation.explain import coverage, explain
 from perp_ope.inference.intervals import Inference
 from perp_ope.mdp.returns import ReturnBounds
@@ -24,8 +26,6 @@ from perp_ope.results.evaluation import (
     EpisodeCounts,
     Evaluation,
     Explanation,
-    PolicyResult,
-    ReferenceResult,
 )
 
 
@@ -50,8 +50,9 @@ def assess(
     limits = float(bounds.low[0]), float(bounds.high[0])
     declared = options.reward_range is not None or options.return_range is not None
 
+    estimator = options.chosen_estimator
     task = Task(sample, _candidates(sample, stated, options), reference, bounds, options)
-    found = task.estimate(options.estimator)
+    found = task.estimate(estimator)
     # Whatever the estimator, the cells show which data is lacking, and how many clusters count.
     analysis = found if isinstance(found, TabularEstimate) else task.shared(direct_method)
     inference = Inference(
@@ -69,8 +70,13 @@ def assess(
     if found is not analysis:
         inference = inference.on(found)
         explanations = {n: Explanation((), (), e.unsupported, ()) for n, e in explanations.items()}
+    if logs.recorded:
+        inference = replace(
+            inference, estimate=missing.widened(inference.estimate, task, logs.recorded)
+        )
     checks = cross_checks(task, names, inference)
-    rows = tuple(_row(name, p, inference, p == reference) for p, name in enumerate(names))
+    decided = decide(inference, names, reference, minimize=options.minimize)
+    rows = decided["policies"]
 
     played = None if reference is None else stated.policies.select([reference])
     warnings = [
@@ -80,41 +86,31 @@ def assess(
             space,
             reference=played,
             stationary=options.stationary,
-            reweighted=ESTIMATORS[options.estimator].reweights,
+            reweighted=ESTIMATORS[estimator].reweights,
         ),
-        *notices.disagreement(checks, options.estimator),
-        *notices.unsupported(
-            {r.policy: r.unsupported for r in rows}, explanations, options.estimator
-        ),
+        *notices.disagreement(checks, estimator),
+        *notices.unsupported({r.policy: r.unsupported for r in rows}, explanations, estimator),
         *notices.out_of_range(rows, *limits),
-        *notices.weights([check for check in checks if check.estimator == options.estimator]),
+        *notices.weights([check for check in checks if check.estimator == estimator]),
         *(notices.thin_cells(rows, analysis, explanations) if found is analysis else ()),
         *notices.longer_episodes(horizon, longest),
+        *(missing.notices(logs.recorded, space.actions) if logs.recorded else ()),
         *stated.notices,
         *logs.notices,
         *notices.assumptions(sample, None if options.reward_range else seen_range),
     ]
-    recommended, contenders, regret_bound = inference.choice
     return Evaluation(
-        estimator=options.estimator,
-        confidence=float(options.confidence),
+        estimator=estimator,
         horizon=horizon,
         episodes=EpisodeCounts(
             sample.logging.episodes, 0 if sample.reference is None else sample.reference.episodes
         ),
-        reference=ReferenceResult(
-            None if reference is None else names[reference], *inference.value(-1)
-        ),
-        policies=rows,
-        recommended=None if recommended is None else names[recommended],
-        contenders=tuple(names[p] for p in np.flatnonzero(contenders)),
-        regret_bound=regret_bound,
         warnings=tuple(warnings),
         cross_checks=checks,
         settings=settings,
         _explanations=explanations,
         _coverage=coverage(analysis, counts, space),
-        _inference=inference,
+        **decided,
     )
 
 
@@ -123,15 +119,4 @@ def _candidates(sample: Sample, stated: PolicySet, options: EvaluationOptions) -
         return Candidates.named(stated.policies, stated.unseen.choice, stated.reference)
     return Candidates.logged(
         stated.policies, stated.unseen.choice, sample.baseline, stationary=options.stationary
-    )
-
-
-def _row(name: str, policy: int, inference: Inference, is_reference: bool) -> PolicyResult:
-    return PolicyResult(
-        name,
-        *inference.pair(policy, -1),
-        *inference.value(policy),
-        inference.simultaneous(policy),
-        float(inference.estimate.unsupported[policy]),
-        "reference" if is_reference else inference.verdict(policy),
     )

@@ -19,7 +19,7 @@ _CHEAP_ROWS, _CHEAP_FIGURES = 500_000, 10_000_000
 
 def _estimates(task: Task, policies: int) -> dict[str, Estimate]:
     """Those that are asked for or cheap, or else the chosen one alone."""
-    asked, chosen = task.options.cross_checks, task.options.estimator
+    asked, chosen = task.options.cross_checks, task.options.chosen_estimator
     if asked is None:
         rows = task.sample.logging.count.sum()
         asked = rows <= _CHEAP_ROWS and rows * policies <= _CHEAP_FIGURES

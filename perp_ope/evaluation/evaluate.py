@@ -7,17 +7,18 @@ from typing import Any
 from perp_ope.data.reader import read_logs
 from perp_ope.data.sources import NamedFile, Source
 from perp_ope.evaluation.assess import assess
+from perp_ope.evaluation.candidates import policies_for
 from perp_ope.limits import Limits
 from perp_ope.options import INPUTS, OPTIONS, documented
 from perp_ope.options.evaluation import EvaluationOptions
-from perp_ope.policies.rules import compile_rules, read_rules
+from perp_ope.policies.rules import read_rules
 from perp_ope.results.evaluation import Evaluation
 
 
 @documented("evaluate")
 def evaluate(
     logs: Source,
-    policies: Source,
+    policies: Source | None = None,
     *,
     reference_logs: Source | None = None,
     reference: str | None = None,
@@ -31,7 +32,7 @@ def evaluate(
     done: str | None = None,
     cluster: str | None = None,
     bin: Mapping[str, Sequence[float]] | str | Sequence[str] | None = None,
-    estimator: str = "difference",
+    estimator: str | None = None,
     stationary: bool = False,
     horizon: int | None = None,
     discount: float = 1.0,
@@ -39,6 +40,22 @@ def evaluate(
     reward_range: tuple[float, float] | None = None,
     return_range: tuple[float, float] | None = None,
     cross_checks: bool | None = None,
+    column: Mapping[str, str] | str | Sequence[str] | None = None,
+    where: str | None = None,
+    trials: str | None = None,
+    reward_variance: str | None = None,
+    cut_off: str | None = None,
+    period: str | None = None,
+    available: str | None = None,
+    weight: str | None = None,
+    missing_rewards: str | None = None,
+    split: str | Mapping[str, float] | None = None,
+    minimize: bool = False,
+    assigned: str | None = None,
+    lags: int | None = None,
+    stream: bool = False,
+    block: str | None = None,
+    burn_in: int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -60,18 +77,9 @@ def evaluate(
         InputError: With the file, line, column and cure.
     """
     settings, options = _settings(locals()), EvaluationOptions.of(locals())
-    rules = read_rules(policies, dialect=options, limits=limits)
+    rules = None if policies is None else read_rules(policies, dialect=options, limits=limits)
     with read_logs(logs, reference_logs, options) as read:
-        stated = compile_rules(
-            rules,
-            read.space,
-            read.sample.logging.shape.horizon,
-            reference=reference,
-            first_step=read.first_step,
-            occurs=read.sample.pooled.visits > 0,
-            limits=limits,
-        )
-        return assess(read, stated, options, settings)
+        return assess(read, policies_for(read, rules, options), options, settings)
 
 
 def _settings(arguments: Mapping[str, Any]) -> dict[str, Any]:

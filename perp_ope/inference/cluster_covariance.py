@@ -1,7 +1,7 @@
 """Cluster-robust (sandwich) covariance: influence functions, summed by cluster and squared."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 
@@ -49,6 +49,7 @@ def cluster_covariance(
 ) -> ClusterCovariance:
     """The cluster-robust covariance Σ z zᵀ, with z the sum of `influence` [episodes, width].
 
+    That is the influence of one episode of weight 1: weights and copies are applied here.
     It must be picklable, and is asked for no more than `at_once` figures at a time.
     """
     partition = partial(_partition, influence, width, max(at_once // width, 1))
@@ -69,6 +70,13 @@ def _partition(
             part = batch.part(first, first + most)
             z = influence(part)
             logs = np.column_stack([~part.reference, part.reference]).astype(np.float64)
+            if part.weight is not None:
+                z, logs = z * part.weight[:, None], logs * part.weight[:, None]
+            if part.cluster is None and part.weight is not None:
+                each = np.hstack([z, logs])
+                each /= 1.0 if part.copies is None else np.sqrt(part.copies)[:, None]
+                squares += replace(ClusterCovariance.of(each), episodes=logs.sum(axis=0))
+                continue
             if part.cluster is None:
                 squares += ClusterCovariance(z.T @ z, logs.sum(axis=0), logs.sum(axis=0))
                 continue

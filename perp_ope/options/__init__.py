@@ -30,7 +30,8 @@ INPUTS = {
         "evaluate! counts! plan experiment",
     ),
     "policies": Option(
-        "table", "The candidates, as rules.", "evaluate! plan! rehearse! experiment! simulate"
+        "table", "The candidates, as rules. An evaluation without them compares the actions.",
+        "evaluate plan! rehearse! experiment! simulate"
     ),
     "reference_logs": Option("tables", "A log of the reference policy.", "evaluate"),
     "model": Option("file", "A simulated platform, as JSON.", "simulate! rehearse! plan"),

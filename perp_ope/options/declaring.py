@@ -8,7 +8,7 @@ from perp_ope import validation
 
 Form = Literal[
     "text", "column", "columns", "pair", "pairs", "flag", "whole", "number", "span", "file",
-    "table", "tables", "labels", "states",
+    "table", "tables", "texts", "labels", "states",
 ]  # fmt: skip
 """What a value looks like. Each front end has one way to take each form."""
 

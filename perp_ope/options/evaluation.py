@@ -1,13 +1,30 @@
 """The options that say what to estimate, and how surely."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from perp_ope.options.declaring import option
 from perp_ope.options.reading import ReadOptions
 from perp_ope.registry import ESTIMATORS
-from perp_ope.validation import number
+from perp_ope.validation import finite, number, refusal, whole
 
 _VALUED = "evaluate plan rehearse experiment"
+
+
+def _split(name: str, given: object) -> str | dict[str, float]:
+    from perp_ope.core.labels import label  # It loads NumPy, which `--help` does without.
+
+    if isinstance(given, str) and given.strip() == "even":
+        return "even"
+    texts = [part.rpartition("=")[::2] for part in str(given).split(",")]
+    pairs = list(given.items()) if isinstance(given, Mapping) else texts
+    shares = dict(zip((label(key) for key, _ in pairs), finite(s for _, s in pairs), strict=False))
+    total = sum(shares.values())
+    is_split = len(shares) == len(pairs) > 1 and "" not in shares and min(shares.values()) > 0
+    if not is_split or min(abs(total - 1), abs(total / 100 - 1)) > 0.011:
+        raise refusal(name, given, "even, or shares that sum to 1, as in A=0.9,B=0.1")
+    return {key: share / total for key, share in shares.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +49,8 @@ class ValueOptions(ReadOptions):
 class EvaluationOptions(ValueOptions):
     """Those of `evaluate`."""
 
-    estimator: str = option(
-        "text", "The first suits most logs.", "evaluate", default="difference", choices=ESTIMATORS
+    estimator: str | None = option(
+        "text", "Default: whichever suits the data.", "evaluate", choices=ESTIMATORS
     )
     confidence: float = option(
         "number", "The level of every interval and verdict.", "evaluate", "LEVEL", default=0.95,
@@ -43,3 +60,27 @@ class EvaluationOptions(ValueOptions):
         "flag", "Also run importance sampling. Default: if it is cheap, or for a report.",
         "evaluate",
     )
+
+
+    minimize: bool = option("flag", "Less is better, as with a cost.", "evaluate", default=False)
+    split: str | Mapping[str, float] | None = option(
+        "text", "The intended shares of the actions, or of the arms.", "evaluate",
+        "even|A=0.9,B=0.1", check=_split,
+    )
+    stream: bool = option(
+        "flag", "The log is one endless run, or one for each episode. Values are means a step.",
+        "evaluate", default=False,
+    )
+    lags: int | None = option(
+        "whole", "How many later steps an action is credited with.", "evaluate", "L",
+        check=partial(whole, least=0),
+    )
+    burn_in: int | None = option(
+        "whole", "How many steps of a switchback's block still feel the block before.", "evaluate",
+        "B", check=partial(whole, least=0),
+    )
+
+    @property
+    def chosen_estimator(self) -> str:
+        """The one that was named, or else the one that the other options call for."""
+        return self.estimator or ("mixture" if self.assigned else "difference")

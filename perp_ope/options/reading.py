@@ -14,6 +14,8 @@ from perp_ope.validation import finite, refusal, several
 
 LOGS = "evaluate counts plan"
 """The commands that read logs."""
+_ROWS = "evaluate plan"
+"""Those that can use what counts cannot hold."""
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "pipe": "|"}
 _LEAST_MEMORY = 100_000_000
 
@@ -84,7 +86,26 @@ def _size(name: str, given: object) -> int:
     return size
 
 
-def column(help: str, on: str = LOGS) -> Any:
+def named_texts(name: str, given: object) -> dict[str, str]:
+    """`NAME=TEXT`, a list of those, or a mapping."""
+    texts = (str(text).partition("=")[::2] for text in several(given))
+    found: dict[str, str] = {}
+    for key, text in given.items() if isinstance(given, Mapping) else texts:
+        if not (key := _label(name, key)) or not isinstance(text, str) or not text.strip():
+            raise refusal(name, given, "a name and what it stands for, as in NAME=...")
+        if key in found:
+            raise InputError(f"{mention(name)} names {key!r} twice. Give each its own name.")
+        found[key] = text
+    return found
+
+
+def _condition(name: str, given: object) -> str:
+    if not isinstance(given, str) or not given.strip():
+        raise refusal(name, given, "a condition as text, such as country = 'DE'")
+    return given
+
+
+def role(help: str, on: str = LOGS) -> Any:
     """Declare a column's role. `None` is its default name, and `""` is no column."""
     return option("column", help, on, "COLUMN", check=_label)
 
@@ -112,16 +133,16 @@ class Dialect(OptionGroup):
 class ReadOptions(Dialect):
     """All that bears on reading logs."""
 
-    episode: str | None = column("Episode ids. Without any, each row stands alone.")
-    step: str | None = column("Step numbers or times. Without any, the file's order.")
+    episode: str | None = role("Episode ids. Without any, each row stands alone.")
+    step: str | None = role("Step numbers or times. Without any, the file's order.")
     state: tuple[str, ...] | None = option(
         "columns", "The columns that make up the state.", LOGS, "COLUMN", check=_labels
     )
-    action: str | None = column("The action taken.")
-    reward: str | None = column("What that step earned.")
-    propensity: str | None = column("The probability of the action taken.", "evaluate")
-    done: str | None = column("False where an episode was cut off.")
-    cluster: str | None = column("The user or market that episodes share.", "evaluate")
+    action: str | None = role("The action taken.")
+    reward: str | None = role("What that step earned.")
+    propensity: str | None = role("The probability of the action taken.", "evaluate")
+    done: str | None = role("False where an episode was cut off.")
+    cluster: str | None = role("The user or market that episodes share.", "evaluate")
     bin: Mapping[str, tuple[float, ...]] | None = option(
         "pairs", "Edges at which to cut a numeric state column.", LOGS, "COLUMN=EDGE,...",
         check=_bins,
@@ -138,6 +159,32 @@ class ReadOptions(Dialect):
     return_range: tuple[float, float] | None = option(
         "span", "What a whole episode can pay, undiscounted.", "evaluate plan rehearse experiment"
     )
+    column: Mapping[str, str] | None = option(
+        "texts", "A new column from an SQL expression, as in profit=price - cost.", LOGS,
+        "NAME=EXPR", check=named_texts,
+    )
+    where: str | None = option(
+        "text", "Keep the episodes whose first row meets this SQL condition.", LOGS, "EXPR",
+        check=_condition,
+    )
+    weight: str | None = role("An episode's weight: 1 over its chance of being kept.", _ROWS)
+    trials: str | None = role("How many one-step episodes a row sums up.")
+    reward_variance: str | None = role("The variance of a row's trials, unless they pay 0 or 1.")
+    period: str | None = role(
+        "Compare actions within each period. Times are cut into days, or as in COLUMN:week.",
+        "evaluate counts",
+    )
+    available: str | None = role("The actions that were open, as in A|C.", "evaluate counts")
+    assigned: str | None = role("The candidate that each episode followed.", "evaluate")
+    block: str | None = role("A switchback's blocks, in each of which one action ran.", "evaluate")
+    missing_rewards: str | None = option(
+        "text", "skip: a blank reward was not recorded. By default it is refused.", _ROWS,
+        choices=("refuse", "skip"),
+    )
+    cut_off: str | None = option(
+        "text", "all: every episode that is shorter than the horizon was cut off.", LOGS,
+        choices=("all",),
+    )
     engine: str = option(
         "text", "What reads and sums the logs.", "evaluate counts", default="duckdb",
         choices=("duckdb", "spark"), remote=False,
@@ -151,6 +198,11 @@ class ReadOptions(Dialect):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.reward_variance and not self.trials:
+            raise InputError(
+                f"{mention('reward_variance')} is that of a row's trials. Name their column with "
+                f"{mention('trials')}."
+            )
         if self.horizon and self.horizon > self.limits.horizon:
             raise LimitError(
                 f"{mention('horizon')} is {self.horizon:,} steps, and the limit is "

@@ -15,9 +15,11 @@ from perp_ope.data.sources import Source
 from perp_ope.diagnostics.checks import not_markov
 from perp_ope.errors import InputError, mention
 from perp_ope.limits import Limits
+from perp_ope.mdp.policies import NO_RULE
 from perp_ope.notices import Notice
 from perp_ope.options import documented
 from perp_ope.options.experiment import ExperimentOptions
+from perp_ope.options.reading import ReadOptions
 from perp_ope.planning.complexity import complexity
 from perp_ope.planning.forecast import EvenSplit, arm_platform, arms, forecast, logging_policy
 from perp_ope.planning.model_checks import check_model
@@ -25,6 +27,7 @@ from perp_ope.planning.pilot import platform_of
 from perp_ope.policies.rules import compile_rules, policy_frame, read_rules
 from perp_ope.results.planning import Plan
 
+_PILOT_ONLY = ("column", "where", "weight", "trials", "missing_rewards", "cut_off")
 _NOTABLE = 0.001
 """The traffic through cells without data that is worth a warning."""
 
@@ -51,6 +54,13 @@ def plan(
     reward: str | None = None,
     done: str | None = None,
     bin: Mapping[str, Sequence[float]] | Sequence[str] | None = None,
+    column: Mapping[str, str] | str | Sequence[str] | None = None,
+    where: str | None = None,
+    trials: str | None = None,
+    reward_variance: str | None = None,
+    cut_off: str | None = None,
+    weight: str | None = None,
+    missing_rewards: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -67,6 +77,11 @@ def plan(
     rules = read_rules(policies, dialect=options, limits=limits)
     notices, first_step = list[Notice](), None
     if model is not None:
+        for name, declared in ReadOptions.declared():
+            if name in _PILOT_ONLY and getattr(options, name) != declared.default:
+                raise InputError(
+                    f"{mention(name)} prepares a pilot log, and a model has none. Leave it out."
+                )
         known = read_model(model, limits=limits)
         space, platform, seen = known.space, known.simulator, known.simulator.law()
         if horizon not in (None, seen.shape.horizon):
@@ -77,9 +92,19 @@ def plan(
         with read_logs(logs, options=options) as read:
             seen, first_step, notices = read.sample.logging, read.first_step, list(read.notices)
             # Candidates may name actions that the pilot never tried.
-            space = compile_rules(
+            stated = compile_rules(
                 rules, read.space, seen.shape.horizon, reference=None, limits=limits
-            ).space
+            )
+        space, silent = stated.space, stated.policies.choice[seen.step, seen.state] == NO_RULE
+        if reference is None and silent[:, 1:].any():
+            notices.append(
+                Notice(
+                    "fall_back",
+                    f"No reference was named, so where a policy has no rule it follows the first, "
+                    f"{rules.names[0]!r}. An evaluation would follow the log. Name one with "
+                    f"{mention('reference')} to have both alike.",
+                )
+            )
         seen = Counts.of(seen.shape._replace(actions=len(space.actions)), *seen.columns().values())
         platform = platform_of(seen, stationary=options.stationary)
     setup = Setup.of(

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from perp_ope.notices import IS_SEVERE
+from perp_ope.notices import is_severe
 from perp_ope.report import heat, reproduce
 from perp_ope.report.forest import forest, overview
 from perp_ope.report.pages import environment
@@ -50,7 +50,7 @@ def render(
         others=[row for row in rows if len(leaders) < len(rows) and not _leads(row)],
         forest=forest(summary, leaders),
         overview=overview(summary) if len(leaders) < len(rows) else None,
-        is_severe=IS_SEVERE,
+        is_severe=is_severe,
         explanations=explanations,
         by_place=_by_place,
         by_step=_by_step,

@@ -35,6 +35,8 @@ def _flags(name: str, value: Any) -> Iterator[list[str]]:
             yield [flag if value else flag.replace("--", "--no-")]
     elif option.form == "span":
         yield [flag, *map(str, value)]
+    elif isinstance(value, Mapping) and option.form == "text":
+        yield [flag, ",".join(f"{key}={entry}" for key, entry in value.items())]
     elif isinstance(value, Mapping):
         for column, entry in value.items():
             yield [flag, f"{column}={','.join(map(str, several(entry)))}"]

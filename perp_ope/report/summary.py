@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from perp_ope.notices import IS_SEVERE
+from perp_ope.notices import is_severe
 from perp_ope.report.text import Digits, listed, percent, plain
 from perp_ope.results.evaluation import Evaluation, PolicyResult
 
@@ -44,12 +44,12 @@ class Summary:
 
     @cached_property
     def rows(self) -> tuple[Row, ...]:
-        """The highest difference first, and those without an interval last."""
+        """The best first, and those without an interval last."""
         ranked = sorted(
             self.evaluation.policies,
             key=lambda r: (
                 r.simultaneous_interval is None,
-                -r.difference,
+                r.difference if self.evaluation.minimize else -r.difference,
                 r.verdict != "reference",
             ),
         )
@@ -63,6 +63,16 @@ class Summary:
         points = [end for r in supported for end in r.simultaneous_interval or ()]
         points += [0.0, *(r.difference for r in drawn)]
         return (min(points), max(points)) if drawn else (-1.0, 1.0)
+
+    @property
+    def gain(self) -> str:
+        """What to call a difference."""
+        return "Change" if self.evaluation.minimize else "Gain"
+
+    @property
+    def words(self) -> tuple[str, str, str]:
+        """What a policy does to the reward, and which way is better and which worse."""
+        return ("costs", "less", "more") if self.evaluation.minimize else ("earns", "more", "less")
 
     @property
     def level(self) -> str:
@@ -82,7 +92,7 @@ class Summary:
         found = self.evaluation.reference
         ends = f" ({self.digits.interval(found.interval)})" if found.interval else ""
         earns = self.digits.number(found.value)
-        return f"Against {self.reference}, which earns {earns} an episode{ends}."
+        return f"Against {self.reference}, which {self.words[0]} {earns} an episode{ends}."
 
     @property
     def evidence(self) -> str:
@@ -100,13 +110,14 @@ class Summary:
     def advice(self) -> tuple[str, str]:
         """What to do, and why: the two halves of one sentence."""
         candidates = [row.result for row in self.rows if row.result.verdict != "reference"]
+        earns, more, less = self.words
         if row := next((row for row in self.rows if row.recommended), None):
-            gain = self.digits.number(row.result.difference)
-            share = "" if row.lift is None else f" ({percent(row.lift)})"
-            least = self.digits.number(min(row.result.simultaneous_interval or [0]))
+            gain = self.digits.number(abs(row.result.difference))
+            share = "" if row.lift is None else f" ({percent(abs(row.lift))})"
+            least = self.digits.number(min(map(abs, row.result.simultaneous_interval or [0])))
             return f"{row.name} looks best" if self.warning else f"Adopt {row.name}", (
-                f"it earns about {gain}{share} more an episode than {self.reference}, and at "
-                f"least {least} more with {self.level} confidence."
+                f"it {earns} about {gain}{share} {more} an episode than {self.reference}, and at "
+                f"least {least} {more} with {self.level} confidence."
             )
         keep = f"Keep {self.reference}"
         if not candidates:
@@ -114,8 +125,8 @@ class Summary:
         if all(result.simultaneous_interval is None for result in candidates):
             return keep, f"there is {NO_INTERVAL} to compare the policies."
         if all(result.verdict == "worse" for result in candidates):
-            return keep, f"every candidate earns less, with {self.level} confidence."
-        return f"{keep} for now", "the logs do not show that any candidate earns more."
+            return keep, f"every candidate {earns} {less}, with {self.level} confidence."
+        return f"{keep} for now", f"the logs do not show that any candidate {earns} {more}."
 
     @property
     def rivals(self) -> str:
@@ -134,9 +145,7 @@ class Summary:
     @property
     def warning(self) -> str:
         """The reason, if any, not to take the result as it stands."""
-        codes = list(
-            dict.fromkeys(n.code for n in self.evaluation.warnings if IS_SEVERE.get(n.code))
-        )
+        codes = list(dict.fromkeys(n.code for n in self.evaluation.warnings if is_severe(n)))
         if not codes:
             return ""
         named = f"warning{'s' * (len(codes) > 1)} {listed(codes, len(codes))}"

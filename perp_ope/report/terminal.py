@@ -33,9 +33,9 @@ def render_table(evaluation: Evaluation, width: int = WIDTH, unicode: bool = Tru
         Text(),
         *_table(summary, width, _UNICODE if unicode else _ASCII),
         Text(),
+        *([Text(_wrap(summary.warning, width), "bold yellow")] if summary.warning else []),
         Text(_wrap(": ".join(summary.advice), width), "bold"),
         *([Text(_wrap(summary.rivals, width))] if summary.rivals else []),
-        *([Text(_wrap(summary.warning, width), "bold yellow")] if summary.warning else []),
     ]
     return Text("\n").join(lines)
 
@@ -45,7 +45,7 @@ def _table(summary: Summary, width: int, marks: str) -> list[Text]:
     rows = summary.rows
     columns = [
         ["Value", *(row.value for row in rows)],
-        ["Gain", *(row.difference for row in rows)],
+        [summary.gain, *(row.difference for row in rows)],
         ["Lift", *(row.percent for row in rows)],
         [f"{summary.level} interval", *(row.interval for row in rows)],
     ]

@@ -137,6 +137,8 @@ class Evaluation:
     warnings: tuple[Notice, ...]
     cross_checks: tuple[CrossCheck, ...]
     """Empty where they were not run."""
+    minimize: bool = False
+    """Whether less is better. Figures are in the reward's own units either way."""
     settings: Mapping[str, Any]
     """The inputs' names and the options, as `evaluate` takes them, that reproduce the result."""
     _explanations: Mapping[str, Explanation] = field(compare=False)

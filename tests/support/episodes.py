@@ -54,7 +54,7 @@ def join(parts):
         field.name: None
         if any(getattr(part, field.name) is None for part in parts)
         else np.concatenate([getattr(part, field.name) for part in parts])
-        for field in fields(Episodes)[1:]
+        for field in fields(Episodes)[1:-1]
     }
     lengths = np.concatenate([part.lengths for part in parts])
     return Episodes(np.append(0, np.cumsum(lengths)), **columns)

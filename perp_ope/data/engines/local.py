@@ -1,7 +1,7 @@
 """Reading on one machine. Rows that are not grouped already are sorted by DuckDB, which spills."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -59,9 +59,7 @@ class LocalEngine:
         for episodes, extent in in_threads(lambda rows: pair(rows, setting), whole):
             if not extents:
                 self._progress.begin("Linking steps", self._rows)
-            arrays = (getattr(episodes, field.name) for field in fields(episodes))
-            held = sum(array.nbytes for array in arrays if array is not None)
-            self._batches.append(Kept(episodes, held, self._scratch))
+            self._batches.append(Kept(episodes, episodes.nbytes, self._scratch))
             extents.append(extent)
             self._progress.reach(done := done + len(episodes.step) + extent.left_out)
         if done > TUNING.sorted_in_memory:

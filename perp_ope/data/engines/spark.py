@@ -22,7 +22,7 @@ from perp_ope.data.logs import grouping
 from perp_ope.data.logs.decode import BlockLabels, ReadPlan, decode_rows
 from perp_ope.data.logs.encoding import Encoding
 from perp_ope.data.logs.episodes import Extent, Setting, ended_at, pair
-from perp_ope.data.logs.layout import Layout
+from perp_ope.data.logs.layout import LABEL_ROLES, Layout
 from perp_ope.data.tables.frames import Frame
 from perp_ope.data.tables.table import Table
 from perp_ope.errors import InputError, mention
@@ -34,9 +34,9 @@ TaskResult = tuple[object, object, int]
 
 _STORED = "bulk binary, summary binary, checksum bigint"
 _TYPES = {
-    **dict.fromkeys(("action", "state", "table"), "int"),
-    **dict.fromkeys(("line", "order", "rival"), "bigint"),
-    **dict.fromkeys(("reward", "propensity"), "double"),
+    **dict.fromkeys(("action", "state", "table", *LABEL_ROLES), "int"),
+    **dict.fromkeys(("line", "order", "rival", "print"), "bigint"),
+    **dict.fromkeys(("reward", "propensity", "weight", "copies"), "double"),
     **dict.fromkeys(("episode", "cluster"), "string"),
     **{"reference": "boolean", "done": "tinyint"},
 }
@@ -79,7 +79,13 @@ class SparkEngine:
         roles = next(layout.roles for layout in coding.layouts if not layout.is_counts)
         names = ["action", "line", "reference", "reward", "state", "table", *coding.optional]
         names += ["episode", "order"] * ("episode" in roles) + ["cluster"] * ("cluster" in roles)
-        schema = ", ".join(f"`{name}` {_TYPES[name]}" for name in sorted(names))
+        names += [
+            *coding.labels,
+            *["weight"] * ("weight" in roles),
+            *["copies"] * ("trials" in roles),
+        ]
+        names += ["print"] * (self._plan.screening and "episode" in roles)
+        schema = ", ".join(f"`{name}` {_TYPES[name]}" for name in sorted(set(names)))
         pieces = self._cached[0]
         rows = pieces.select("bulk").mapInArrow(partial(_recode, coding), schema)
         if key := grouping.sort_key(names):
@@ -156,6 +162,7 @@ def _summaries(stored: Sequence[Any], checksum: int) -> list[Any]:
 def _checksum(rows: pa.RecordBatch) -> int:
     """The rows' number plus the bits of their rewards, which adds up in any order."""
     rewards = grouping.column(rows, "reward") + 0.0  # Spark may drop the sign of a zero.
+    rewards[np.isnan(rewards)] = 0.0
     return len(rows) + int(rewards.view(np.uint32).sum(dtype=np.uint64))
 
 

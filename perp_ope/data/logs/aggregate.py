@@ -1,6 +1,7 @@
 """Episodes reduced to each log's counts, and put together as one sample."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -41,7 +42,11 @@ class _Counter:
 
     def add(self, batch: Episodes) -> None:
         shape, parts, reward = self._shape, self._parts, batch.reward
-        if shape.transitions > _DENSE or len(reward) < TUNING.dense_rows:
+        if (
+            shape.transitions > _DENSE
+            or len(reward) < TUNING.dense_rows
+            or batch.weight is not None
+        ):
             parts.append(batch.counts(shape))
             if sum(map(len, parts)) > 2 * len(parts[0]) + _DENSE:
                 parts[:] = [Counts.merge(parts)]
@@ -59,10 +64,10 @@ def sample_of(
     counted: Sequence[Sequence[Counts]],
     shape: Shape,
     layouts: Sequence[Layout],
+    labels: Mapping[str, tuple[str, ...]],
 ) -> Sample:
     """Add the rows to what came `counted` for each log. A log that has both keeps only counts."""
-    tallies = source.map(partial(tally, shape)) if source else []
-    tallied = [[counts for part in tallies for counts in part[log]] for log in (0, 1)]
+    tallied = _tallied(source, shape)
     logging, reference = ([*rows, *sums] for rows, sums in zip(tallied, counted, strict=True))
     as_rows = [bool(rows) and not sums for rows, sums in zip(tallied, counted, strict=True)]
     if source and as_rows != list(map(bool, tallied)):
@@ -75,7 +80,24 @@ def sample_of(
         reference_rows=as_rows[1],
         propensities=as_rows[0] and any("propensity" in layout.roles for layout in layouts),
         clustered=any("cluster" in layout.roles for layout in layouts),
+        labels=labels,
     )
+
+
+def with_source(sample: Sample, source: EpisodeSource, shape: Shape | None = None) -> Sample:
+    """A sample of rows with other episodes in their place, counted anew."""
+    logging, reference = _tallied(source, shape or sample.logging.shape)
+    return replace(
+        sample,
+        logging=_total(logging),
+        reference=_total(reference) if reference else None,
+        source=source,
+    )
+
+
+def _tallied(source: EpisodeSource | None, shape: Shape) -> list[list[Counts]]:
+    tallies = source.map(partial(tally, shape)) if source else []
+    return [[counts for part in tallies for counts in part[log]] for log in (0, 1)]
 
 
 def _total(parts: Sequence[Counts]) -> Counts:

@@ -9,7 +9,9 @@ import pyarrow as pa
 
 from perp_ope.core.arrays import Flags, Floats, Ints, group
 from perp_ope.core.labels import Space, bin_labels, is_bin, match, nearest
-from perp_ope.data.logs.layout import Layout
+from perp_ope.data.logs import preparation
+from perp_ope.data.logs.grouping import fingerprints
+from perp_ope.data.logs.layout import LABEL_ROLES, Layout
 from perp_ope.data.tables import cells
 from perp_ope.data.tables.cells import Coded
 from perp_ope.data.tables.numerals import numbers
@@ -30,6 +32,10 @@ class ReadPlan:
     state_columns: tuple[str, ...]
     space: Space | None
     open_ended: bool
+    screening: bool = False
+    """Whether this is the pass that finds which episodes `where` keeps. It pays 1 for those."""
+    dropped: Ints | None = None
+    """The sorted `episode_prints` of the episodes that `where` leaves out."""
 
     def edges(self, column: str) -> tuple[float, ...] | None:
         """A state column's bin edges."""
@@ -50,7 +56,8 @@ class BlockLabels:
     actions: list[str] = field(default_factory=list)
     tops: dict[tuple[str, str], float] = field(default_factory=dict)
     """The largest value of each column and bin."""
-    arms: list[str] = field(default_factory=list)
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    """Those of each of `LABEL_ROLES`."""
     reference_rows: int = 0
     clock: Clock | None = None
     has_rival: bool = False
@@ -70,7 +77,7 @@ def decode_rows(chunk: Chunk, layout: Layout, plan: ReadPlan) -> DecodedBlock:
     roles = layout.roles
     seen, columns = common_columns(chunk, layout, plan)
     seen.states, columns["state"] = states(chunk, layout.states, plan, seen)
-    columns["reward"] = numbers(chunk, roles["reward"])
+    columns["reward"] = _rewards(chunk, roles["reward"], plan.options)
     for role in ("episode", "cluster"):
         if role in roles:
             columns[role] = cells.ids(chunk, roles[role])
@@ -85,7 +92,52 @@ def decode_rows(chunk: Chunk, layout: Layout, plan: ReadPlan) -> DecodedBlock:
         columns["done"] = cells.flags(chunk, roles["done"])
     if "propensity" in roles:
         columns["propensity"] = _propensities(chunk, roles["propensity"], columns["reference"])
-    return DecodedBlock(pa.record_batch(columns), seen)
+    for role in LABEL_ROLES[1:]:
+        if role in roles:
+            found = preparation.labels_of(role, chunk, roles[role], plan.options)
+            seen.labels[role], columns[role] = found.labels, found.codes
+    if "weight" in roles:
+        columns["weight"] = preparation.weights(chunk, roles["weight"])
+    if plan.screening and "episode" in roles:
+        columns["print"] = episode_prints(columns["episode"], columns["reference"])
+    rows = pa.record_batch(columns)
+    if "trials" in roles:
+        row, reward, copies = preparation.trials(chunk, layout, plan.options, columns["reward"])
+        rows = rows.drop_columns("reward").take(row)
+        rows = rows.append_column("reward", pa.array(reward)).append_column(
+            "copies", pa.array(copies)
+        )
+        seen.rows, seen.reference_rows = len(row), int(columns["reference"][row].sum())
+    return DecodedBlock(rows, seen)
+
+
+def episode_prints(ids: pa.Array, reference: Flags) -> Ints:
+    """A 64-bit hash of each row's episode."""
+    prints: Ints = 2 * fingerprints(ids) + reference
+    return prints
+
+
+def in_reference(
+    chunk: Chunk, layout: Layout, options: ReadOptions, arms: Coded | None = None
+) -> Flags:
+    """Which rows are the reference's."""
+    if not options.arm:
+        return np.full(len(chunk), layout.reference)
+    arms = arms or cells.coded(chunk, layout.roles["arm"])
+    chosen: Flags = np.array([code is not None for code in match(arms.labels, [options.arm[1]])])
+    return chosen[arms.codes]
+
+
+def _rewards(chunk: Chunk, column: int, options: ReadOptions) -> Floats:
+    rewards = numbers(chunk, column, np.nan)
+    if options.missing_rewards != "skip" and (blank := np.isnan(rewards)).any():
+        raise chunk.fault(
+            blank.argmax(),
+            column,
+            "it is blank. Write 0 if nothing was earned. If the reward was not recorded, give "
+            f"{mention('missing_rewards', 'skip')}.",
+        )
+    return rewards
 
 
 def common_columns(
@@ -95,18 +147,18 @@ def common_columns(
     seen = BlockLabels(
         layout.index, int(chunk.lines[0]), len(chunk), notices=tuple(chunk.table.notices)
     )
-    actions = cells.labels(chunk, layout.roles["action"])
+    labels = cells.coded if plan.screening else cells.labels
+    actions = labels(chunk, layout.roles["action"])
     if plan.space:
         actions = _known(actions, plan.space.actions, chunk, layout.roles["action"])
     seen.actions = actions.labels
-    reference = np.full(len(chunk), layout.reference)
-    if plan.options.arm:
-        arms = cells.labels(chunk, layout.roles["arm"])
-        seen.arms = arms.labels
-        chosen = [code is not None for code in match(arms.labels, [plan.options.arm[1]])]
-        reference = np.array(chosen)[arms.codes]
+    arms = labels(chunk, layout.roles["arm"]) if plan.options.arm else None
+    reference = in_reference(chunk, layout, plan.options, arms)
     seen.reference_rows = int(np.count_nonzero(reference))
-    return seen, {"action": actions.codes, "line": chunk.lines, "reference": reference}
+    columns = {"action": actions.codes, "line": chunk.lines, "reference": reference}
+    if arms:
+        seen.labels["arm"], columns["arm"] = arms.labels, arms.codes
+    return seen, columns
 
 
 def states(

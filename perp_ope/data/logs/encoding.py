@@ -1,5 +1,6 @@
 """Label encoding: the labels of all the blocks, gathered into one space for both logs."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from perp_ope.core.counts import CUT_OFF, ENDED
-from perp_ope.core.labels import Space, bin_bounds, is_bin, is_number, match, spellings
+from perp_ope.core.labels import Space, bin_bounds, is_bin, is_number, match, natural, spellings
 from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, ReadPlan
 from perp_ope.data.logs.layout import Layout
 from perp_ope.data.sources import check_rows
@@ -15,11 +16,12 @@ from perp_ope.data.tables.cells import UNSTATED
 from perp_ope.data.tables.table import Origin
 from perp_ope.data.tables.times import Clock
 from perp_ope.errors import InputError, LimitError, mention
+from perp_ope.limits import check_sizes
 from perp_ope.notices import Notice
 
 _ENOUGH_TO_JUDGE = 20_000
 """After so many rows a continuous column is refused, without waiting for the rest."""
-_ABSENT = {"done": np.int8(UNSTATED), "propensity": np.float64(np.nan)}
+_ABSENT = {"done": np.int8(UNSTATED), "propensity": np.float64(np.nan), "assigned": np.int32(-1)}
 _UNIX = Notice(
     "steps_as_times",
     "The steps are such large numbers that they were read as Unix times, which only give the "
@@ -37,6 +39,8 @@ class Encoding:
     layouts: Sequence[Layout]
     optional: tuple[str, ...]
     """The columns that some pieces of rows have, and that the others must be given."""
+    labels: dict[str, dict[str, int]]
+    """The codes of each of `LABEL_ROLES`."""
 
     def recode(self, piece: DecodedBlock) -> pa.RecordBatch:
         """A piece in the shared codes. All pieces of rows come out with the same columns."""
@@ -45,7 +49,9 @@ class Encoding:
         states = [self.states[layout.reference][state] for state in seen.states]
         actions = [self.actions[layout.reference][action] for action in seen.actions]
         columns = dict(zip(piece.rows.column_names, piece.rows.columns, strict=True))
-        for name, codes in (("state", states), ("next_state", states), ("action", actions)):
+        recoded = {role: [self.labels[role][t] for t in own] for role, own in seen.labels.items()}
+        recoded |= {"state": states, "next_state": states, "action": actions}
+        for name, codes in recoded.items():
             if name in columns:
                 table = np.array([*codes, CUT_OFF, ENDED], dtype=np.int32)
                 columns[name] = table.take(columns[name].to_numpy())
@@ -68,7 +74,7 @@ class LabelEncoder:
         self._states: tuple[set[tuple[str, ...]], ...] = set(), set()
         self._actions: tuple[set[str], ...] = set(), set()
         self._tops: dict[tuple[str, str], float] = {}
-        self._arms: set[str] = set()
+        self._labels: dict[str, set[str]] = defaultdict(set)
         self._clocks: dict[bool, BlockLabels] = {}
         self._has_rival = False
         self._decisions = self._reference_rows = 0
@@ -79,20 +85,25 @@ class LabelEncoder:
     def add(self, seen: BlockLabels) -> None:
         """Take in one piece."""
         layout, name = self._layouts[seen.table], self._origins[seen.table].name
+        limits = self._plan.options.limits
         self._states[layout.reference].update(seen.states)
         self._actions[layout.reference].update(seen.actions)
-        self._arms.update(seen.arms[:1000])
+        for role, labels in seen.labels.items():
+            self._labels[role].update(labels)
+            check_sizes(
+                name, (f"labels for {mention(role)}", len(self._labels[role]), limits.states)
+            )
         for key, top in seen.tops.items():
             self._tops[key] = max(top, self._tops.get(key, top))
         self._has_rival |= seen.has_rival
         self._reference_rows += seen.reference_rows
         self.rows[seen.table] += seen.rows
         self.notices.update(dict.fromkeys(seen.notices))
-        check_rows(sum(self.rows), name, self._plan.options.limits)
+        check_rows(sum(self.rows), name, limits)
         if not layout.is_counts:
             before, self._decisions = self._decisions, self._decisions + seen.rows
             self._check_clock(seen, layout.reference)
-            if not before and "episode" not in layout.roles:
+            if not before and not layout.roles.keys() & {"episode", "trials"}:
                 self.notices[_one_step(name)] = None
             if before < _ENOUGH_TO_JUDGE <= self._decisions:
                 self._check_continuous(name)
@@ -138,6 +149,10 @@ class LabelEncoder:
             [{own: action_code[shared] for own, shared in log.items()} for log in actions],
             self._layouts,
             (*sorted(roles & _ABSENT.keys()), *["rival"] * self._has_rival),
+            {
+                role: {text: code for code, text in enumerate(sorted(labels, key=natural))}
+                for role, labels in self._labels.items()
+            },
         )
 
     def _partners(self, column: str, logging: set[str], reference: set[str]) -> dict[str, str]:
@@ -189,11 +204,10 @@ class LabelEncoder:
         if not (arm := self._plan.options.arm):
             return
         column, value = arm
-        chosen = sorted(text for text in self._arms if match([text], [value]) == [0])
+        arms = sorted(self._labels["arm"])
+        chosen = sorted(text for text in arms[:1000] if match([text], [value]) == [0])
         if not self._reference_rows:
-            problem = (
-                f"no row has {value!r}. Give {mention('arm')} one of {sorted(self._arms)[:10]}."
-            )
+            problem = f"no row has {value!r}. Give {mention('arm')} one of {arms[:10]}."
         elif self._reference_rows == sum(self.rows):
             problem = (
                 f"every row has {value!r}, which leaves no logging rows. Omit {mention('arm')}."

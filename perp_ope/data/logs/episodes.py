@@ -12,7 +12,7 @@ from perp_ope.core.counts import CUT_OFF, ENDED
 from perp_ope.core.episodes import Episodes
 from perp_ope.data.logs.decode import ReadPlan
 from perp_ope.data.logs.grouping import changes, column, fingerprints, starts
-from perp_ope.data.logs.layout import Layout
+from perp_ope.data.logs.layout import LABEL_ROLES, Layout
 from perp_ope.data.tables.cells import UNSTATED
 from perp_ope.data.tables.table import Origin, shown
 from perp_ope.errors import InputError, LimitError, mention
@@ -226,11 +226,25 @@ class _Batch:
             column(rows, "reference")[self.first],
             column(rows, "propensity") if "propensity" in rows.column_names else None,
             self._clusters() if "cluster" in rows.column_names else None,
+            *self._weights(),
+            {n: column(rows, n) for n in (*LABEL_ROLES, "print") if n in rows.column_names},
         )
+
+    def _weights(self) -> tuple[Any, Any]:
+        """Each episode's whole weight, and its copies."""
+        names = self.rows.column_names
+        copies = column(self.rows, "copies") if "copies" in names else None
+        if "weight" not in names:
+            return copies, copies
+        weight = column(self.rows, "weight")
+        if (moved := self.follows & (np.abs(np.diff(weight)) > 1e-6 * weight[1:])).any():
+            problem = "has two weights. Keep or drop whole episodes, and give each one weight."
+            raise self.fault(moved.argmax() + 1, "weight", problem)
+        return weight[self.first] * (1.0 if copies is None else copies), copies
 
     def _cut_off(self) -> Flags:
         if "done" not in self.rows.column_names:
-            return np.zeros(len(self.last), dtype=bool)
+            return np.full(len(self.last), self.setting.plan.options.cut_off == "all")
         done = column(self.rows, "done")
         if (early := self.follows & (done[:-1] == 1)).any():
             raise self.fault(
@@ -264,6 +278,8 @@ class _Batch:
 
     def check_rewards(self, episodes: Episodes, kept: Ints | None) -> None:
         options = self.setting.plan.options
+        if options.reward_variance:
+            return  # These rewards only stand for the trials', whose mean has been checked.
         if (bounds := options.reward_range) and (wrong := outside(episodes.reward, bounds)).any():
             row = wrong.argmax()
             raise self.fault(

@@ -9,6 +9,11 @@ from perp_ope.errors import InputError, mention
 from perp_ope.options.reading import ReadOptions
 
 _SUMS = ("count", "reward_sum", "reward_sq_sum")
+LABEL_ROLES = ("arm", "period", "available", "assigned")
+NUMBER_ROLES = ("weight", "trials", "reward_variance")
+"""The roles that are read only where an option names their column."""
+PERIODS = ("hour", "day", "week", "month", "year")
+_FOR_ROWS = ("cluster", "where", "missing_rewards", "cut_off", *LABEL_ROLES[1:], *NUMBER_ROLES)
 _COUNTS_CURE = (
     "Counts have step, state, action, next_state, count, reward_sum and reward_sq_sum; with "
     "several state columns, next_<column> for each."
@@ -68,6 +73,16 @@ def lay_out(
     return names, layouts
 
 
+def period_of(options: ReadOptions) -> tuple[str, str | None]:
+    """The column of periods, and the unit that its times are cut into if one is stated."""
+    column, _, unit = (options.period or "").rpartition(":")
+    return (
+        (column, unit.lower())
+        if column and unit.lower() in PERIODS
+        else (options.period or "", None)
+    )
+
+
 def _is_counts(table: Table, options: ReadOptions) -> bool:
     if table.find(options.reward or "reward") is not None:
         return False
@@ -101,6 +116,10 @@ def _rows(
             roles[role] = table.require(role, f"Name the {role}'s column with {mention(role)}.")
         elif stated is None and role != "cluster" and (found := table.find(role)) is not None:
             roles[role] = found
+    for role in (*LABEL_ROLES[1:], *NUMBER_ROLES):
+        stated = period_of(options)[0] if role == "period" else getattr(options, role)
+        if stated and not (role == "assigned" and reference):
+            roles[role] = table.require(stated, f"Name one of them with {mention(role)}.")
     columns = tuple(
         table.require(name, f"Name the state with {mention('state')}.") for name in states
     )
@@ -111,6 +130,13 @@ def _rows(
             del roles[role]
     if reference:
         roles.pop("propensity", None)
+    for option, role in (("trials", "episode"), ("trials", "step"), ("cut_off", "done")):
+        if getattr(options, option) and role in roles:
+            raise InputError(
+                f"{mention(option)} does not go with the {role} column "
+                f"{table.columns[roles[role]]!r} of {table.origin.name}. Leave it out, or ignore "
+                f"the column with {mention(role, '')}."
+            )
     if "step" in roles and "episode" not in roles:
         close = nearest("episode", [name for name in table.columns if name])
         raise InputError(
@@ -125,11 +151,12 @@ def _rows(
 def _counts(
     index: int, reference: bool, table: Table, states: Sequence[str], options: ReadOptions
 ) -> Layout:
-    if options.cluster:
-        raise InputError(
-            f"{table.origin.name} holds counts, which do not say who shared a cluster. Give the "
-            f"log's rows, or leave out {mention('cluster')}."
-        )
+    for option in _FOR_ROWS:
+        if getattr(options, option) not in (None, "", "refuse"):
+            raise InputError(
+                f"{table.origin.name} holds counts, and {mention(option)} needs to know each "
+                "episode. Give the log's rows, or leave it out."
+            )
 
     def named(role: str) -> str:
         stated: str | None = getattr(options, role, None)

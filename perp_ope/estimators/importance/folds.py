@@ -60,6 +60,7 @@ class Folds:
         for batch in batches:
             second = self.share(1, batch)
             for fold, share in enumerate((1 - second, second)):
+                share = share * (1.0 if batch.weight is None else batch.weight)
                 count = np.repeat(share * ~batch.reference, batch.lengths)
                 rows = np.flatnonzero(count)
                 step, state, action = batch.step[rows], batch.state[rows], batch.action[rows]
@@ -127,20 +128,25 @@ def _episode_prints(shape: Shape, batch: Episodes) -> Bits:
     bits = _mix(bits ^ (batch.reward + 0.0).view(np.uint64))
     if batch.propensity is not None:
         bits = _mix(bits ^ (batch.propensity + 0.0).view(np.uint64))
-    return _mix(np.add.reduceat(bits, batch.offsets[:-1])) * ~batch.reference
+    prints = _mix(np.add.reduceat(bits, batch.offsets[:-1])) * ~batch.reference
+    if batch.cluster is not None and batch.copies is not None:
+        prints *= batch.copies.astype(np.uint64)
+    return prints
 
 
 def _census(shape: Shape, batches: Iterator[Episodes]) -> tuple[Bits, Floats]:
     """The distinct fingerprints, and how many units with logging episodes have each."""
-    prints, last = [np.zeros(0, dtype=np.uint64)], -1
+    prints, copies, last = [np.zeros(0, dtype=np.uint64)], [np.zeros(0)], -1
     for batch in batches:
         counted = ~batch.reference
         if batch.cluster is not None:
             counted, last = np.diff(batch.cluster, prepend=last) != 0, int(batch.cluster[-1])
         found = _unit_prints(shape, batch)[counted]
         prints.append(found[found != 0])
-    distinct, units = np.unique(np.concatenate(prints), return_counts=True)
-    return distinct, units.astype(np.float64)
+        each = batch.copies if batch.cluster is None else None
+        copies.append((np.ones(len(found)) if each is None else each[counted])[found != 0])
+    distinct, index = np.unique(np.concatenate(prints), return_inverse=True)
+    return distinct, total(index, np.concatenate(copies), len(distinct))
 
 
 def _mix(bits: Bits) -> Bits:

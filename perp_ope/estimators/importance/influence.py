@@ -99,7 +99,7 @@ def _partition(
     for batch in weights.parts(batches):
         rows, slopes = [], []
         for fold in folds:
-            share = fold.shares(batch)
+            share = fold.shares(batch) * (1.0 if batch.weight is None else batch.weight)
             later = np.zeros((len(batch), width)) if relied else None
             for visit in reversed(list(weights.walk(batch, share > 0))):
                 terms, count = fold.terms(visit, batch), share[visit.episode] * scale[visit.step]

@@ -77,11 +77,17 @@ def _partition(weights: Weights, uncovered: Floats | None, batches: Iterator[Epi
             step, weight = visit.step, visit.weight
             ends = batch.next_state[visit.row] == ENDED
             kinds = np.array([batch.reward[visit.row], np.ones(len(ends)), ends])
+            twice = kinds[1:]
+            if batch.weight is not None:
+                kinds *= batch.weight[visit.episode]
+                twice = kinds[1:] ** 2 / (
+                    1 if batch.copies is None else batch.copies[visit.episode]
+                )
             for column, summed in zip((earned, running, ending), kinds @ weight, strict=True):
                 column[step] += summed
-            sums[4:6, step] += kinds[1:] @ weight**2
+            sums[4:6, step] += twice @ weight**2
             np.maximum(largest[step], weight.max(axis=0), out=largest[step])
             if uncovered is not None:
                 chance = uncovered[step, visit.state][visit.cell]
-                lost[step] += np.einsum("ij,ij->j", visit.before, chance)
+                lost[step] += np.einsum("i,ij,ij->j", kinds[1], visit.before, chance)
     return sums
