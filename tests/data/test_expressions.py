@@ -140,6 +140,11 @@ def test_cells_are_read_as_the_reader_reads_them(written, expression, expected):
     assert computed(table, expression) == expected
 
 
+def test_a_short_float_is_the_decimal_that_it_shows():
+    table = opened(pd.DataFrame({"p": np.float32([0.1, np.nan, 0.2])}))
+    assert computed(table, "p <= 0.1") == [True, None, False]
+
+
 def test_derived_columns_serve_every_reader(written):
     made = {"action": "n + 1", "flag": "n > 1", "day": "date(t)", "pay": "COALESCE(a, b)"}
     inner = written("action;n;t;a;b\nA;1;2025-03-01 10:00;1,5;\nB;2;2025-03-02 11:00;;2.000\n")
@@ -213,7 +218,7 @@ REFUSED = """(SELECT 1)|n IN (FROM log)|EXISTS (VALUES (1))|n FROM log|n WHERE t
 |sum(n)|count(*)|lag(n) OVER ()|abs(n) OVER ()|abs(DISTINCT n)|abs(n) FILTER (WHERE done)
 |main.abs(n)|abs(x := n)|abs(lambda y: y)|[n]|n--1|n /* */|repeat('a', 9)|log(n)|abs()
 |round(x, n)|country LIKE action|n::BLOB|TRY_CAST(n AS INT)|t + INTERVAL 1 DAY|1e999|(n, m)
-|country COLLATE nocase|'open|n >||\0|\ud800|e'a'|n = ANY (m)"""
+|country COLLATE nocase|'open|n >||\0|\ud800|e'a'|n = ANY (m)|-n^2|-2^n|n^2^3"""
 
 
 @pytest.mark.parametrize(

@@ -235,9 +235,20 @@ def _cast(target: dict[str, Any], value: Term) -> Term:
     return Term("cast", (value,), kind=_CASTS[name])
 
 
+def _is_doubtful_base(base: Term) -> bool:
+    if base.operation == "call":
+        return base.value == "power" or (base.value == "-" and len(base.operands) == 1)
+    return isinstance(base.value, float) and base.value < 0
+
+
 def _call(name: str, arguments: tuple[Term, ...]) -> Term:
     if name in ("!~~", "!~~*"):
         return _condition("not", _call(name[1:], arguments))
+    if name in ("^", "**") and _is_doubtful_base(arguments[0]):
+        raise ExpressionError(
+            "SQL and mathematics read -x^2 and a^b^c differently. Write it with power, as in "
+            "-power(x, 2) or power(-x, 2)."
+        )
     if name == "if" and len(arguments) == 3:
         return Term("case", arguments)
     if name == "nullif" and len(arguments) == 2:

@@ -48,7 +48,10 @@ def read(chunk: Chunk, column: int, kind: ValueKind | None) -> pa.Array:
         filled = read(chunk.select(np.flatnonzero(~blank)), column, kind)
         return filled.take(pa.array(np.cumsum(~blank) - 1, mask=blank))
     if kind is NUMBER:
-        return pa.array(numbers(chunk, column), pa.float64())
+        values = pa.array(numbers(chunk, column), pa.float64())
+        if pa.types.is_float32(chunk.cells[column].type):  # So that a stored 0.1 equals 0.1.
+            return chunk.cells[column].cast(pa.string()).cast(pa.float64())
+        return values
     if kind is FLAG:
         return pa.array(flags(chunk, column) == 1)
     if kind is TIME:
