@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
-BENCHMARKS := coverage accuracy alarms sepsis adaptive adaptive_errors adaptive_uses paper_mode \
+BENCHMARKS := coverage cures accuracy alarms sepsis adaptive adaptive_errors adaptive_uses paper_mode \
 	speed scale service
 
 .PHONY: demo test lint bench bench-quick clean

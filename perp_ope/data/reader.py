@@ -1,8 +1,8 @@
 """`read_logs`: from whatever holds the logs to the sample that the mathematics sees."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import pyarrow as pa
@@ -17,6 +17,7 @@ from perp_ope.data.logs.counts import decode_counts, extent_of, to_counts
 from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, ReadPlan
 from perp_ope.data.logs.encoding import Encoding, LabelEncoder
 from perp_ope.data.logs.episodes import Extent, Setting
+from perp_ope.data.logs.filtering import Screen, filtered, prepared, screening, stored
 from perp_ope.data.logs.layout import Layout, lay_out
 from perp_ope.data.logs.reweighting import Recorded, normalised
 from perp_ope.data.logs.strata import Strata, check_played_open, stratified
@@ -90,23 +91,35 @@ def read_logs(
             f"Both {mention('arm')} and reference logs give the reference's rows. Use only one."
         )
     with ExitStack() as stack:
-        scratch = stack.enter_context(Scratch(options.memory // 4))
+        scratch = stack.enter_context(Scratch())
         given, notices = [list(parts(logs, "logs", scratch))], []
         if reference_logs is not None:
             given.append(list(parts(reference_logs, "reference_logs", scratch)))
             if validate.same_parts(*given):
                 given, notices = given[:1], [_SAME_LOGS]
         named, tables, reference = open_logs(given, options)
+        tables = prepared(tables, options)
         state_columns, layouts = lay_out(tables, reference, options, space)
         plan = ReadPlan(options, state_columns, space, open_ended)
         jobs = list(zip(tables, layouts, strict=True))
-        encoder = LabelEncoder(plan, layouts, [table.origin for table in tables])
+        on_spark = options.engine == "spark" or any(is_spark(part) for _, part in named)
+
+        def started(plan: ReadPlan, owner: ExitStack) -> Engine:
+            if not on_spark:
+                room = owner.enter_context(Scratch(options.memory // 4))
+                return LocalEngine(plan, room, progress)
+            return owner.enter_context(closing(spark.SparkEngine(plan, tables)))
+
         with Progress(shown=options.progress) as progress:
-            engine: Engine = LocalEngine(plan, scratch, progress)
-            if options.engine == "spark" or any(is_spark(part) for _, part in named):
-                engine = cluster = spark.SparkEngine(plan, tables)
-                stack.callback(cluster.close)
-            counted = _scan(jobs, plan, engine, encoder)
+            if options.where:
+                first, trial = screening(jobs, plan)
+                with ExitStack() as passing:
+                    screen = _screened(first, trial, started(trial, passing))
+                notices += screen.notices(options)
+                plan = replace(plan, dropped=screen.dropped)
+                jobs = [(filtered(stored(table), own, plan), own) for table, own in jobs]
+            engine = started(plan, stack)
+            encoder, counted = _scan(jobs, plan, engine)
             for own, log in enumerate(given):
                 if not any(encoder.rows[t.index] for t in layouts if t.reference == own):
                     raise no_rows([name for name, _ in log])
@@ -115,10 +128,33 @@ def read_logs(
         yield read
 
 
+def _screened(jobs: Sequence[tuple[Table, Layout]], plan: ReadPlan, engine: Engine) -> Screen:
+    """Which episodes `where` keeps."""
+    encoder, _ = _scan(jobs, plan, engine)
+    if not any(encoder.rows):
+        raise no_rows([table.origin.name for table, _ in jobs])
+    coding = encoder.coding()
+    engine.pair(coding, _setting(jobs, plan, encoder), TUNING.batch_rows)
+    return Screen.of(engine.source(plan.options.limits.horizon), coding.space.actions)
+
+
+def _setting(
+    jobs: Sequence[tuple[Table, Layout]], plan: ReadPlan, encoder: LabelEncoder
+) -> Setting:
+    return Setting(
+        plan,
+        [table.origin for table, _ in jobs],
+        [table.columns for table, _ in jobs],
+        [layout for _, layout in jobs],
+        [encoder.clock(layout.reference) is Clock.NUMBER for _, layout in jobs],
+    )
+
+
 def _scan(
-    jobs: Sequence[tuple[Table, Layout]], plan: ReadPlan, engine: Engine, encoder: LabelEncoder
-) -> list[DecodedBlock]:
-    """Give the rows to the engine, and return the pieces of counts."""
+    jobs: Sequence[tuple[Table, Layout]], plan: ReadPlan, engine: Engine
+) -> tuple[LabelEncoder, list[DecodedBlock]]:
+    """Give the rows to the engine, and return their labels and the pieces of counts."""
+    encoder = LabelEncoder(plan, [own for _, own in jobs], [table.origin for table, _ in jobs])
     if rows := [(table, layout) for table, layout in jobs if not layout.is_counts]:
         for seen in engine.scan(rows):
             encoder.add(seen)
@@ -130,7 +166,7 @@ def _scan(
                 if len(piece.rows):
                     encoder.add(piece.seen)
                     counted.append(piece)
-    return counted
+    return encoder, counted
 
 
 def _assemble(
@@ -143,13 +179,7 @@ def _assemble(
 ) -> Logs:
     coding = encoder.coding()
     space, layouts = coding.space, coding.layouts
-    setting = Setting(
-        plan,
-        [table.origin for table, _ in jobs],
-        [table.columns for table, _ in jobs],
-        layouts,
-        [encoder.clock(layout.reference) is Clock.NUMBER for layout in layouts],
-    )
+    setting = _setting(jobs, plan, encoder)
     has_rows = any(encoder.rows[layout.index] for layout in layouts if not layout.is_counts)
     size = (
         TUNING.batch_rows

@@ -17,6 +17,7 @@ from perp_ope.evaluation.cross_checks import cross_checks
 from perp_ope.evaluation.deciding import decide
 from perp_ope.evaluation.explain import coverage, explain
 from perp_ope.inference.intervals import Inference
+from perp_ope.limits import check_sizes
 from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.options.evaluation import EvaluationOptions
 from perp_ope.policies.candidates import Candidates
@@ -117,6 +118,13 @@ def assess(
 def _candidates(sample: Sample, stated: PolicySet, options: EvaluationOptions) -> Candidates:
     if stated.reference is not None:
         return Candidates.named(stated.policies, stated.unseen.choice, stated.reference)
+    places = np.count_nonzero(
+        sample.baseline.visits.any(axis=0) if options.stationary else sample.baseline.visits
+    )
+    size = int(places) * len(stated.space.actions)
+    check_sizes(
+        "The logged policy", ("figures (steps × states × actions)", size, options.limits.table)
+    )
     return Candidates.logged(
         stated.policies, stated.unseen.choice, sample.baseline, stationary=options.stationary
     )

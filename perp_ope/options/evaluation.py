@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+from perp_ope.errors import InputError, mention
 from perp_ope.options.declaring import option
 from perp_ope.options.reading import ReadOptions
 from perp_ope.registry import ESTIMATORS
@@ -80,7 +81,20 @@ class EvaluationOptions(ValueOptions):
         "B", check=partial(whole, least=0),
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, needed, met in (
+            ("burn_in", mention("block"), self.block),
+            ("lags", f"{mention('stream')} or {mention('estimator', 'carryover')}",
+             self.stream or self.block or self.estimator == "carryover"),
+            ("assigned", mention("estimator", "mixture"), self.chosen_estimator == "mixture"),
+        ):
+            if getattr(self, name) not in (None, "") and not met:
+                raise InputError(f"{mention(name)} goes only with {needed}. Add that, or omit it.")
+
     @property
     def chosen_estimator(self) -> str:
         """The one that was named, or else the one that the other options call for."""
         return self.estimator or ("mixture" if self.assigned else "difference")
+
+

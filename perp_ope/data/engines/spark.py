@@ -22,6 +22,7 @@ from perp_ope.data.logs import grouping
 from perp_ope.data.logs.decode import BlockLabels, ReadPlan, decode_rows
 from perp_ope.data.logs.encoding import Encoding
 from perp_ope.data.logs.episodes import Extent, Setting, ended_at, pair
+from perp_ope.data.logs.filtering import filtered, stored
 from perp_ope.data.logs.layout import LABEL_ROLES, Layout
 from perp_ope.data.tables.frames import Frame
 from perp_ope.data.tables.table import Table
@@ -47,7 +48,7 @@ class SparkEngine:
     """Checks, pairs and sums rows where they are."""
 
     def __init__(self, plan: ReadPlan, tables: Sequence[Table]) -> None:
-        frames = [table.frame for table in tables if isinstance(table, SparkTable)]
+        frames = [table.frame for table in map(stored, tables) if isinstance(table, SparkTable)]
         self._plan, self._spark = plan, frames[0].sparkSession if frames else session()
         self._cached: list[Any] = []
         self._rows = self._checksum = 0
@@ -59,16 +60,18 @@ class SparkEngine:
 
     def scan(self, tables: Sequence[tuple[Table, Layout]]) -> Iterator[BlockLabels]:
         """Decode every table."""
-        frames = [self._scan_frame(*job) for job in tables if isinstance(job[0], SparkTable)]
-        if others := [job for job in tables if not isinstance(job[0], SparkTable)]:
+        frames = [
+            self._scan_frame(*job) for job in tables if isinstance(stored(job[0]), SparkTable)
+        ]
+        if others := [job for job in tables if not isinstance(stored(job[0]), SparkTable)]:
             frames.append(self._scan_files(others))
         with refusing(
             f"Spark could not read {', '.join(table.origin.name for table, _ in tables[:3])}",
             "Check the data, and that every executor has perp-ope installed.",
         ):
-            stored = _collect(self._keep(reduce(lambda one, other: one.union(other), frames)))
-        self._checksum = sum(row.checksum for row in stored)
-        for seen in _summaries(stored, self._checksum):
+            answers = _collect(self._keep(reduce(lambda one, other: one.union(other), frames)))
+        self._checksum = sum(row.checksum for row in answers)
+        for seen in _summaries(answers, self._checksum):
             self._rows += seen.rows
             yield seen
 
@@ -108,9 +111,11 @@ class SparkEngine:
                 f"{table.origin.name}: a Spark DataFrame keeps its rows in no order. Name a "
                 f"column of step numbers or times with {mention('step')}."
             )
+        wanted = layout.wanted if table is stored(table) else table.sources(layout.wanted)
+        table = stored(table)
         frame = partial(as_frame, table.origin, table.columns, table.reading)
         work = partial(_decode_partition, frame, layout, self._plan)
-        return table.select(layout.wanted).mapInArrow(work, _STORED)
+        return table.select(wanted).mapInArrow(work, _STORED)
 
     def _scan_files(self, tables: Sequence[tuple[Table, Layout]]) -> Any:
         """One task for each file, which the executors must see at the same path."""
@@ -146,12 +151,12 @@ def _collect(frame: Any) -> list[Any]:
     return list(frame.select("summary", "checksum").collect())
 
 
-def _summaries(stored: Sequence[Any], checksum: int) -> list[Any]:
-    summaries = [pickle.loads(row.summary) for row in stored]
+def _summaries(answers: Sequence[Any], checksum: int) -> list[Any]:
+    summaries = [pickle.loads(row.summary) for row in answers]
     for summary in summaries:
         if isinstance(summary, InputError):
             raise summary
-    if sum(row.checksum for row in stored) != checksum:
+    if sum(row.checksum for row in answers) != checksum:
         raise InputError(
             "The log changed while it was read: Spark lost cached rows, and their source then "
             "gave others. Save a sampled, random or growing DataFrame as a table, and pass that."
@@ -199,7 +204,7 @@ def _decode_partition(
     frame: Callable[[Any, Ints], Frame], layout: Layout, plan: ReadPlan, batches: Batches
 ) -> Batches:
     parts = grouping.whole_episodes(batches, 200_000, np.inf)
-    tables = (frame(rows, grouping.column(rows, "line")) for rows in parts)
+    tables = (filtered(frame(rows, grouping.column(rows, "line")), layout, plan) for rows in parts)
     return _stored(chain.from_iterable(_decoded(table, layout, plan) for table in tables))
 
 
