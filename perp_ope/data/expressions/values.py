@@ -57,14 +57,15 @@ def read(chunk: Chunk, column: int, kind: ValueKind | None) -> pa.Array:
     if kind is TIME:
         return pa.array(_times(chunk, column), STORED[TIME])
     cells = plain(chunk, column)
+    if ("value labels", column) in chunk.table.conventions:
+        return _labels(chunk, column)
     if kind is None:
         return chunk.cells[column] if pa.types.is_decimal(chunk.cells[column].type) else cells
     if pa.types.is_integer(cells.type):
         return cells.cast(pa.string())
     if pa.types.is_string(cells.type) and text_bytes(cells)[0].max() < 128:
         return _trimmed(cells)
-    found = coded(chunk, column)
-    return pa.array(found.labels, pa.string()).take(found.codes)
+    return _labels(chunk, column)
 
 
 def convert(values: pa.Array, kind: ValueKind, *, literal: bool = False) -> pa.Array:
@@ -97,6 +98,11 @@ def finite(values: pa.Array, source: str) -> pa.Array:
     cure = "Leave such rows out, or give them a value with CASE."
     refuse_any(wrong, f"{source} gives {{}}, not a number within ±{LARGEST:g}. {cure}", values)
     return values
+
+
+def _labels(chunk: Chunk, column: int) -> pa.Array:
+    found = coded(chunk, column)
+    return pa.array(found.labels, pa.string()).take(found.codes)
 
 
 def _trimmed(texts: pa.Array) -> pa.Array:
