@@ -75,7 +75,10 @@ class ModelFile:
     def counts(self, policy: Floats, n: int, rng: np.random.Generator) -> Counts:
         """The counts of `n` episodes, at the same cost for any n."""
         drawn = self.latent.counts(policy[:, self.observed], n, rng)
-        seen = {"state": self._seen(drawn.state), "next_state": self._seen(drawn.next_state)}
+        seen: dict[str, Any] = {
+            "state": self._seen(drawn.state),
+            "next_state": self._seen(drawn.next_state),
+        }
         return Counts.of(self.shape, *(drawn.columns() | seen).values())
 
     def reached(self, played: Flags) -> Flags:

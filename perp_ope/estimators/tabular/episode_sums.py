@@ -1,6 +1,6 @@
 """The influence function by episode: the sum of its rows' entries in a table of transitions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -32,13 +32,17 @@ def episode_covariance(
     sizes = np.cumsum(entries + np.array(cells))
     if sizes[-1] * width > TUNING.table_kept:
         return cluster_covariance(source, _Remade.of(influence, logs, sizes), width)
-    index = _Index.of(influence, logs, range(horizon))
     if sizes[-1] * width > TUNING.table_cached and (
-        squares := _in_single(source, index, influence)
+        squares := _in_single(source, _Index.of(influence, logs, range(horizon)), influence)
     ):
         return squares
-    kept = partial(_from_table, index, index.terms(influence))
-    return cluster_covariance(source, kept, width, at_once=TUNING.sums_cached)
+    return cluster_covariance(source, tabulated(influence, logs), width, at_once=TUNING.sums_cached)
+
+
+def tabulated(influence: Influence, logs: list[bool]) -> Callable[[Episodes], Floats]:
+    """Each episode's influence [episodes, P + 1], as a picklable function that holds the table."""
+    index = _Index.of(influence, logs, range(len(influence.parts)))
+    return partial(_from_table, index, index.terms(influence))
 
 
 class _Rows(NamedTuple):

@@ -29,6 +29,7 @@ from perp_ope.policies.candidates import Candidates
 from perp_ope.tuning import TUNING
 
 Method = Literal["difference", "paper", "model"]
+"""Under `paper` the model is fitted to the behaviour policy's log alone, and else to both."""
 
 
 @dataclass(frozen=True, eq=False)

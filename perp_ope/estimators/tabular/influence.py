@@ -102,7 +102,8 @@ class Influence:
         fitted, entries = self.fitted, self.log(reference).at(step)
         layer, width = fitted.model.layers[step], self.parts.shape[1]
         cell = find_cells(layer, entries.state, entries.action)
-        if reference and fitted.method == "paper":
+        in_model = not (reference and fitted.method == "paper")
+        if not in_model:
             slope, offset = np.zeros((2, len(layer.state), width))
             fixed = np.zeros((len(cell), width))
         else:
@@ -122,9 +123,10 @@ class Influence:
                 fixed += fitted.censoring.influence(entries.step, entries.next_state, self._means)
         fixed += offset[cell]
         if fitted.censoring is None:
-            if step == 0:
+            if step == 0 and in_model:
                 gap = fitted.value[0] - fitted.model.start @ fitted.value[0]
-                fixed += gap[entries.state] / fitted.sample.pooled.episodes
+                starts = fitted.sample.logging if fitted.method == "paper" else fitted.sample.pooled
+                fixed += gap[entries.state] / starts.episodes
             fixed[:, :-1] -= fixed[:, -1:]
             slope[:, :-1] -= slope[:, -1:]
         return Terms(fixed, slope, cell)

@@ -1,0 +1,1 @@
+"""The carry-over estimator: the direct method, corrected for what the state misses."""

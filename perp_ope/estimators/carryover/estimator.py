@@ -1,0 +1,142 @@
+"""The carry-over estimator: the direct method, with each action credited with later surprises.
+
+    V^π ≈ V̂^π + mean over episodes of Σ_t w_t δ_t (1 + Σ_{t−L ≤ h < t} (w_h − w̄_h))
+
+The sum over h is the first-order term of the gap to doubly robust, and is related to
+Differences-in-Q (Farias, Li, Peng and Zheng, 2022). It has mean 0 where the state is Markov, and
+its variance grows as a power of the horizon. `scores` has the notation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from perp_ope.core.arrays import Floats
+from perp_ope.core.episodes import Episodes
+from perp_ope.errors import InputError, mention
+from perp_ope.estimators.carryover.correction import Correction, from_reference
+from perp_ope.estimators.carryover.randomisation import drawn_afresh
+from perp_ope.estimators.carryover.remainder import squared_remainders
+from perp_ope.estimators.carryover.scores import CarryScores, beside_reference_log, randomised_fit
+from perp_ope.estimators.tabular.covariance import markov_covariance
+from perp_ope.estimators.tabular.episode_sums import tabulated
+from perp_ope.estimators.tabular.estimator import analyse, direct_method, with_pooled_logs
+from perp_ope.estimators.task import Task
+from perp_ope.inference.cluster_covariance import cluster_covariance
+from perp_ope.inference.estimate import Estimate, PseudoOutcomes
+from perp_ope.mdp.censoring import CensoringWeights
+
+_CURVE_FIGURES = 200_000_000
+"""The rows × policies × points that the curve against the lag may take, beyond its two ends."""
+
+
+class LagCurve(NamedTuple):
+    """The estimate at each of K numbers of lags, the last of which was used."""
+
+    lags: tuple[int, ...]
+    differences: Floats
+    """[K, P]."""
+    stderr: Floats
+    """[K, P]."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CarryoverEstimate(Estimate):
+    """A corrected estimate, and how it moves with the number of lags."""
+
+    by_lag: LagCurve
+
+
+def carryover(task: Task) -> Estimate:
+    """The corrected estimate. One step carries nothing over, and gets the default estimate."""
+    horizon, asked = task.sample.logging.shape.horizon, task.options.lags
+    if asked is not None and asked >= horizon:
+        raise InputError(
+            f"{mention('lags')} is {asked}, but no action has more than {horizon - 1} steps after "
+            "it. Lower it, or leave it out to credit an action with all of them."
+        )
+    if horizon == 1:
+        return with_pooled_logs(task)
+    if not drawn_afresh(task.sample, task.shared(direct_method).dof.max() + 1):
+        raise InputError(
+            f"{mention('estimator', 'carryover')} needs actions that were drawn afresh at each "
+            "step. In this log an episode's earlier actions foretell its later ones, as when each "
+            "user keeps one arm of an A/B test, and the correction would add bias. Use "
+            f"{mention('estimator', 'mixture')}, with {mention('assigned')} naming the column "
+            "that holds each episode's arm."
+        )
+    lags = horizon - 1 if asked is None else asked
+    figures = task.sample.logging.count.sum() * len(task.candidates.policies)
+    between = [lag for lag in (1, 2, 3, 4, 6, *(2**k for k in range(3, 14))) if lag < lags]
+    room = min(int(_CURVE_FIGURES // figures), len(between))
+    kept = [between[(2 * k + 1) * len(between) // (2 * room)] for k in range(room)]
+    return corrected(task, sorted({0, *kept, lags}))
+
+
+def corrected(task: Task, lags: list[int]) -> CarryoverEstimate:
+    """At the last of `lags`. It takes for granted that actions were drawn afresh."""
+    sample = task.sample
+    fitted = randomised_fit(sample, task.candidates, task.options)
+    plain = task.shared(direct_method) if sample.reference is None else analyse(fitted, task.bounds)
+    scores, points, errors = CarryScores.of(fitted), [], []
+    for lag in lags:
+        correction = Correction.of(fitted, scores, lag)
+        point, covariance = plain.point + from_reference(correction.size), _covariance(correction)
+        points.append(point[:-1])
+        errors.append(np.sqrt(np.diag(covariance)[:-1]))
+
+    remainders = squared_remainders(correction)
+    gaps = plain.guard._replace(total=plain.guard.total + remainders[:-1, :-1])
+    values = plain.value_guard._replace(total=plain.value_guard.total + remainders[:-1, -1])
+    below, above = plain.below, plain.above
+    if sample.reference is not None:
+        # The reference's value is its log's mean return, which needs no model.
+        censoring = CensoringWeights.of(sample.reference)
+        point[-1] = censoring.step_rewards(sample.reference, task.options.discount).sum()
+        episode = (task.bounds.span[0] * censoring.weight[0]) ** 2
+        values = PseudoOutcomes(
+            gaps.total[:, -1] + episode, np.maximum(gaps.largest[:, -1], episode)
+        )
+        below, above = np.append(below[:-1], 0.0), np.append(above[:-1], 0.0)
+    return CarryoverEstimate(
+        point=point,
+        covariance=covariance,
+        dof=plain.dof,
+        guard=gaps,
+        value_guard=values,
+        below=below,
+        above=above,
+        unsupported=plain.unsupported,
+        by_lag=LagCurve(tuple(lags), np.array(points), np.array(errors)),
+    )
+
+
+def _covariance(correction: Correction) -> Floats:
+    sample, influence = correction.fitted.sample, correction.influence()
+    assert sample.source is not None
+    width = len(correction.scores.share)
+    through_fit = tabulated(influence, [False, True] if sample.reference_rows else [False])
+    whole = partial(
+        _influence, through_fit, correction.scores, correction.lags, sample.reference is not None
+    )
+    gram = cluster_covariance(sample.source, whole, width).gram
+    if sample.reference is not None and not sample.reference_rows:
+        terms = partial(influence.terms, reference=True)
+        return gram + markov_covariance(sample.reference, terms, width, reference=True).gram
+    return gram
+
+
+def _influence(
+    through_fit: Callable[[Episodes], Floats],
+    scores: CarryScores,
+    lags: int,
+    reference_log: bool,
+    batch: Episodes,
+) -> Floats:
+    parts = (from_reference(scores.credited(rows, lags, 1.0)) for rows in scores.pieces([batch]))
+    own = beside_reference_log(batch, parts, len(scores.share))
+    own[:, -1] *= not reference_log
+    return own + through_fit(batch)

@@ -1,0 +1,202 @@
+"""Each row's marginal importance weight and temporal difference, and the sums along its episode.
+
+For a row at step t, in cell c and state s of the behaviour policy's log:
+
+    w_t = u_t(c) / f_t(c)      the policy's occupancy of the cell, over the log's
+    g_t = w_t − w̄_t            w̄ is the same ratio for the state alone, so g has mean 0 in a state
+    δ_t = γ^t r_t + V̂_{t+1}(s') − Q̂_t(c)
+    G_t = Σ g_h, over t − L ≤ h < t
+
+Tables here are [P + 1, rows], so that sums along an episode run through adjacent memory.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from perp_ope.core.arrays import Floats, Ints, ratio, total
+from perp_ope.core.counts import ENDED, Counts
+from perp_ope.core.episodes import Episodes, Sample, in_pieces
+from perp_ope.errors import LimitError
+from perp_ope.estimators.tabular.fitted import FittedEstimator
+from perp_ope.mdp.censoring import CensoringWeights
+from perp_ope.mdp.fit import find_cells, fit
+from perp_ope.mdp.passes import state_values
+from perp_ope.options.evaluation import ValueOptions
+from perp_ope.policies.candidates import Candidates
+
+_TABLES = 8
+"""About how many figures are held for each transition and policy."""
+_FIGURES_AT_ONCE = 200_000
+_LEAST_ROWS = 2_000
+_KEYS_AN_ENTRY = 16
+"""Up to so many possible transitions for each that occurs, all are listed, and none sought."""
+
+
+def randomised_fit(
+    sample: Sample, candidates: Candidates, options: ValueOptions
+) -> FittedEstimator:
+    """The direct method, with the model fitted to the behaviour policy's log alone.
+
+    A reference log keeps one policy throughout, so its rows have another mix of what is hidden.
+    """
+    width, most = len(candidates.policies), options.limits.table // _TABLES
+    if len(sample.logging) * width > most:
+        raise LimitError(
+            f"The log has {len(sample.logging):,} distinct transitions, and with {width - 1:,} "
+            f"policies that is beyond the {most:,} figures that a correction for carry-over can "
+            "hold. Evaluate fewer policies at a time, or raise the limit."
+        )
+    fitted = fit(sample.logging, stationary=options.stationary, discount=options.discount)
+    value = state_values(fitted.model, candidates.policies)
+    return FittedEstimator("paper", sample, candidates, fitted, None, value)
+
+
+class LoggedRows(NamedTuple):
+    """Whole episodes of the behaviour policy's log, and each row's entry in its counts."""
+
+    batch: Episodes
+    entry: Ints
+
+    def of(self, table: Floats) -> Floats:
+        """From the entries to the rows."""
+        return table.take(self.entry, axis=-1)
+
+    def before(self, figures: Floats, lags: int) -> Floats:
+        """For each row, the sum over the `lags` rows before it in its episode."""
+        running = _running(figures)
+        first = np.arange(len(self.entry)) - np.minimum(self.batch.step, lags)
+        sums: Floats = running[:, :-1] - running.take(first, axis=1)
+        return sums
+
+    def after(self, figures: Floats, lags: int) -> Floats:
+        """For each row, the sum over the `lags` rows after it in its episode."""
+        running, ends = _running(figures), self.batch.offsets[1:].repeat(self.batch.lengths)
+        last = np.minimum(np.arange(len(self.entry)) + lags + 1, ends)
+        sums: Floats = running.take(last, axis=1) - running[:, 1:]
+        return sums
+
+    def by_episode(self, figures: Floats) -> Floats:
+        """[episodes, P + 1]."""
+        return np.add.reduceat(figures, self.batch.offsets[:-1], axis=1).T
+
+    def weighted(self, figures: Floats) -> Floats:
+        """Times each row's sampling weight."""
+        weight = self.batch.row_weight
+        return figures if weight is None else figures * weight
+
+
+def _running(figures: Floats) -> Floats:
+    running = np.zeros((len(figures), figures.shape[1] + 1))
+    np.cumsum(figures, axis=1, out=running[:, 1:])
+    return running
+
+
+@dataclass(frozen=True, eq=False)
+class CarryScores:
+    """Tables over the T entries of the log's counts."""
+
+    log: Counts
+    censoring: CensoringWeights
+    share: Floats
+    """[P + 1, T]: u / N, which is w times the row's weight in a mean over episodes."""
+    excess: Floats
+    """[P + 1, T]: g."""
+    surprise: Floats
+    """[P + 1, T]: δ, but for the reward."""
+    discount: Floats
+    """[T]: γ^t."""
+    followed: Floats
+    """[T]: how many rows a next state that was seen stands for, since others were cut off."""
+    keys: Ints
+    places: Ints | None
+    """Each key's place among `keys`, where there are few enough to list."""
+
+    @classmethod
+    def of(cls, fitted: FittedEstimator) -> "CarryScores":
+        """From a `randomised_fit`."""
+        log, censoring = fitted.sample.logging, CensoringWeights.of(fitted.sample.logging)
+        steps = [
+            _tables(fitted, step, flow, censoring.weight[step])
+            for step, _, flow in fitted.traffic()
+        ]
+        share, excess, surprise, followed = (
+            np.ascontiguousarray(np.concatenate(table).T) for table in zip(*steps, strict=True)
+        )
+        keys, places = log.keys, None
+        if log.shape.transitions <= _KEYS_AN_ENTRY * len(keys):
+            places = np.zeros(log.shape.transitions, dtype=np.intp)
+            places[keys] = np.arange(len(keys))
+        discount = np.power(fitted.model.discount, np.arange(log.shape.horizon), dtype=float)[
+            log.step
+        ]
+        return cls(log, censoring, share, excess, surprise, discount, followed, keys, places)
+
+    def pieces(self, batches: Iterable[Episodes]) -> Iterator[LoggedRows]:
+        """The behaviour policy's episodes, a few at a time."""
+        rows = max(_FIGURES_AT_ONCE // len(self.share), _LEAST_ROWS)
+        for batch in in_pieces(map(logging_episodes, batches), rows):
+            key = self.log.shape.key(batch.step, batch.state, batch.action, batch.next_state)
+            found = np.searchsorted(self.keys, key) if self.places is None else self.places[key]
+            yield LoggedRows(batch, found)
+
+    def temporal_differences(self, rows: LoggedRows) -> Floats:
+        """δ: [P + 1, rows]."""
+        surprise = rows.of(self.surprise)
+        surprise += rows.of(self.discount) * rows.batch.reward
+        return surprise
+
+    def earlier(self, rows: LoggedRows, lags: int) -> Floats:
+        """G: [P + 1, rows]."""
+        return rows.before(rows.of(self.excess), lags)
+
+    def credited(self, rows: LoggedRows, lags: int, own: float) -> Floats:
+        """Each episode's part of the mean of Σ_t w_t δ_t (`own` + G_t): [episodes, P + 1]."""
+        terms = self.earlier(rows, lags)
+        if own:
+            terms += own
+        terms *= self.temporal_differences(rows)
+        terms *= rows.of(self.share)
+        return rows.by_episode(terms)
+
+
+def logging_episodes(batch: Episodes) -> Episodes:
+    """Without those of the reference log."""
+    if not batch.reference.any():
+        return batch
+    kept = ~batch.reference
+    offsets = np.append(0, np.cumsum(batch.lengths[kept]))
+    return replace(batch, columns={}).take(offsets, kept.repeat(batch.lengths), kept)
+
+
+def beside_reference_log(batch: Episodes, parts: Iterable[Floats], width: int) -> Floats:
+    """Figures for the behaviour policy's episodes, with 0 for the others: [episodes, width]."""
+    figures = np.zeros((len(batch), width))
+    figures[~batch.reference] = np.concatenate([figures[:0], *parts])
+    return figures
+
+
+def _tables(
+    fitted: FittedEstimator, step: int, flow: Floats, weight: float
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """One step's `share`, `excess` and `surprise` [T, P + 1], and `followed` [T]."""
+    layer, seen = fitted.model.layers[step], fitted.fit.evidence[step]
+    log = fitted.sample.logging.at(step)
+    cell = find_cells(layer, log.state, log.action)
+    rows, going, arrived = (
+        total(cell, log.count * which, len(flow))
+        for which in (1.0, log.next_state != ENDED, log.next_state >= 0)
+    )
+    share = (flow * ratio(1.0, rows)[:, None])[cell]
+    usual = ratio((layer.by_state * (rows > 0)) @ flow, (layer.by_state @ rows)[:, None])
+
+    # A row that was cut off gets its cell's mean next value, and those followed stand in for it.
+    followed = ratio(going, arrived)[cell] * (log.next_state >= 0)
+    imputed = ratio((log.next_state != ENDED) - followed, seen.continuing[cell])
+    ahead = fitted.value[step + 1]
+    surprise = followed[:, None] * ahead[np.maximum(log.next_state, 0)]
+    surprise -= ((1 - imputed) * (seen.moves[cell] > 0))[:, None] * layer.expect(ahead)[cell]
+    surprise -= fitted.model.discount**step * layer.reward[cell, None]
+    return share, (share - usual[log.state]) / weight, surprise, followed
