@@ -14,11 +14,11 @@ from perp_ope.data.engines.local import LocalEngine
 from perp_ope.data.logs import validate
 from perp_ope.data.logs.aggregate import sample_of
 from perp_ope.data.logs.counts import decode_counts, extent_of, to_counts
-from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, ReadPlan
+from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, NotNumbersError, ReadPlan
 from perp_ope.data.logs.encoding import Encoding, LabelEncoder
 from perp_ope.data.logs.episodes import Extent, Setting
 from perp_ope.data.logs.filtering import Screen, filtered, prepared, screening, stored
-from perp_ope.data.logs.layout import Layout, lay_out
+from perp_ope.data.logs.layout import Carried, Layout, carried_role, lay_out
 from perp_ope.data.logs.reweighting import Recorded, normalised
 from perp_ope.data.logs.strata import Strata, check_played_open, stratified
 from perp_ope.data.logs.unused_columns import unused_column_notices
@@ -79,6 +79,7 @@ def read_logs(
     *,
     space: Space | None = None,
     open_ended: bool = False,
+    carried: Sequence[Carried] = (),
 ) -> Iterator[Logs]:
     """Read and check rows or counts. The sample's episodes last until the block ends.
 
@@ -99,8 +100,8 @@ def read_logs(
                 given, notices = given[:1], [_SAME_LOGS]
         named, tables, reference = open_logs(given, options)
         tables = prepared(tables, options)
-        state_columns, layouts = lay_out(tables, reference, options, space)
-        plan = ReadPlan(options, state_columns, space, open_ended)
+        state_columns, layouts = lay_out(tables, reference, options, space, carried)
+        plan = ReadPlan(options, state_columns, space, open_ended, tuple(carried))
         jobs = list(zip(tables, layouts, strict=True))
         on_spark = options.engine == "spark" or any(is_spark(part) for _, part in named)
 
@@ -118,8 +119,17 @@ def read_logs(
                 notices += screen.notices(options)
                 plan = replace(plan, dropped=screen.dropped)
                 jobs = [(filtered(stored(table), own, plan), own) for table, own in jobs]
-            engine = started(plan, stack)
-            encoder, counted = _scan(jobs, plan, engine)
+            while True:
+                try:
+                    engine = started(plan, stack)
+                    encoder, counted = _scan(jobs, plan, engine)
+                    break
+                except NotNumbersError as error:
+                    again = (
+                        c._replace(kind="label") if c.name in error.args else c
+                        for c in plan.carried
+                    )
+                    plan = replace(plan, carried=tuple(again))
             for own, log in enumerate(given):
                 if not any(encoder.rows[t.index] for t in layouts if t.reference == own):
                     raise no_rows([name for name, _ in log])
@@ -201,7 +211,8 @@ def _assemble(
     ]
     options, strata, recorded = plan.options, None, None
     source = engine.source(shape.horizon) if has_rows else None
-    labels = {role: tuple(codes) for role, codes in coding.labels.items()}
+    names = {carried_role(place): own.name for place, own in enumerate(plan.carried)}
+    labels = {names.get(role, role): tuple(codes) for role, codes in coding.labels.items()}
     if source and (options.period or options.available):
         source, strata = stratified(source, space, labels, options)
         space, shape = strata.space, validate.shape_of(found, strata.space, plan)

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import perp_ope
+from perp_ope.data.logs.layout import Carried
 from perp_ope.data.reader import read_logs
 from tests.support.programs import missing
 from tests.support.samples import HEADER, counted, random_rows, refusal
@@ -84,6 +85,7 @@ def address(name):
 def test_cluster_agrees_with_one_machine(spark, file):
     """One test, so that parallel test runs start one cluster."""
     check_results(spark, file)
+    check_preparing(spark)
     check_refusals(spark, file)
     check_addresses(spark, file)
     check_lost_cache(spark)
@@ -113,6 +115,23 @@ def check_results(spark, file):
     counts = perp_ope.counts(address("log.parquet"), engine="spark")
     pd.testing.assert_frame_equal(counts, perp_ope.counts(log))
     pd.testing.assert_frame_equal(perp_ope.counts(spark.createDataFrame(counts)), counts)
+
+
+def check_preparing(spark):
+    log = shuffled_log(2)
+    log = log.assign(w=1 + log.user % 3, day=log.user % 2, open="|".join(log.action.unique()))
+    log["paid"] = log.reward.astype(float).where(log.index % 7 > 0)
+    options = {"column": "reward=2 * paid", "where": "w < 3", "weight": "w", "period": "day"}
+    options |= {"available": "open", "missing_rewards": "skip", "cross_checks": False}
+    frame = spark.createDataFrame(log.astype({"paid": object}).where(log.notna(), None))
+    assert_same(*(perp_ope.evaluate(rows, POLICIES, **options) for rows in (frame, log)))
+    totals = pd.DataFrame({"action": ["0", "5"] * 2, "n": [90, 70, 0, 8], "reward": [9, 30, 0, 8]})
+    frame, options = spark.createDataFrame(totals), {"trials": "n", "cross_checks": False}
+    assert_same(*(perp_ope.evaluate(rows, POLICIES, **options) for rows in (frame, totals)))
+    carried = [Carried(name, name, "feature", "either") for name in ("n", "action")]
+    with read_logs(spark.createDataFrame(totals.assign(action="a")), carried=carried) as read:
+        assert read.sample.labels == {"action": ("a",)}
+        assert sum(read.sample.source.map(lambda bs: sum(b.columns["n"].sum() for b in bs))) == 168
 
 
 def check_refusals(spark, file):

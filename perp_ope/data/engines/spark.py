@@ -23,7 +23,7 @@ from perp_ope.data.logs.decode import BlockLabels, ReadPlan, decode_rows
 from perp_ope.data.logs.encoding import Encoding
 from perp_ope.data.logs.episodes import Extent, Setting, ended_at, pair
 from perp_ope.data.logs.filtering import filtered, stored
-from perp_ope.data.logs.layout import LABEL_ROLES, Layout
+from perp_ope.data.logs.layout import LABEL_ROLES, Layout, carried_role
 from perp_ope.data.tables.frames import Frame
 from perp_ope.data.tables.table import Table
 from perp_ope.errors import InputError, mention
@@ -88,7 +88,12 @@ class SparkEngine:
             *["copies"] * ("trials" in roles),
         ]
         names += ["print"] * (self._plan.screening and "episode" in roles)
-        schema = ", ".join(f"`{name}` {_TYPES[name]}" for name in sorted(set(names)))
+        carried = {
+            carried_role(i): "int" if own.kind == "label" else "double"
+            for i, own in enumerate(self._plan.carried)
+        }
+        kinds = _TYPES | carried
+        schema = ", ".join(f"`{name}` {kinds[name]}" for name in sorted({*names, *carried}))
         pieces = self._cached[0]
         rows = pieces.select("bulk").mapInArrow(partial(_recode, coding), schema)
         if key := grouping.sort_key(names):

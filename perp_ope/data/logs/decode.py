@@ -11,13 +11,13 @@ from perp_ope.core.arrays import Flags, Floats, Ints, group
 from perp_ope.core.labels import Space, bin_labels, is_bin, match, nearest
 from perp_ope.data.logs import preparation
 from perp_ope.data.logs.grouping import fingerprints
-from perp_ope.data.logs.layout import LABEL_ROLES, Layout
+from perp_ope.data.logs.layout import LABEL_ROLES, Carried, Layout, carried_role
 from perp_ope.data.tables import cells
 from perp_ope.data.tables.cells import Coded
 from perp_ope.data.tables.numerals import numbers
 from perp_ope.data.tables.table import Chunk, heading, shown
 from perp_ope.data.tables.times import Clock, order
-from perp_ope.errors import mention
+from perp_ope.errors import InputError, mention
 from perp_ope.notices import Notice
 from perp_ope.options.reading import ReadOptions
 
@@ -32,6 +32,7 @@ class ReadPlan:
     state_columns: tuple[str, ...]
     space: Space | None
     open_ended: bool
+    carried: tuple[Carried, ...] = ()
     screening: bool = False
     """Whether this is the pass that finds which episodes `where` keeps. It pays 1 for those."""
     dropped: Ints | None = None
@@ -96,6 +97,7 @@ def decode_rows(chunk: Chunk, layout: Layout, plan: ReadPlan) -> DecodedBlock:
         if role in roles:
             found = preparation.labels_of(role, chunk, roles[role], plan.options)
             seen.labels[role], columns[role] = found.labels, found.codes
+    columns |= _carried(chunk, layout, plan, seen)
     if "weight" in roles:
         columns["weight"] = preparation.weights(chunk, roles["weight"])
     if plan.screening and "episode" in roles:
@@ -109,6 +111,31 @@ def decode_rows(chunk: Chunk, layout: Layout, plan: ReadPlan) -> DecodedBlock:
         )
         seen.rows, seen.reference_rows = len(row), int(columns["reference"][row].sum())
     return DecodedBlock(rows, seen)
+
+
+class NotNumbersError(InputError):
+    """Some carried columns that might have held numbers do not. The arguments are their names."""
+
+
+def _carried(chunk: Chunk, layout: Layout, plan: ReadPlan, seen: BlockLabels) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    texts = []
+    for place, own in enumerate(plan.carried):
+        role = carried_role(place)
+        if own.kind == "label":
+            found = (cells.coded if own.blanks else cells.labels)(chunk, layout.roles[role])
+            seen.labels[role], columns[role] = found.labels, found.codes
+            continue
+        try:
+            columns[role] = numbers(chunk, layout.roles[role], np.nan if own.blanks else None)
+        except InputError as error:
+            # One that names an option is about numbers that could be read in two ways.
+            if own.kind == "number" or error.option:
+                raise
+            texts.append(own.name)
+    if texts:
+        raise NotNumbersError(*texts)
+    return columns
 
 
 def episode_prints(ids: pa.Array, reference: Flags) -> Ints:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from perp_ope.core.counts import CUT_OFF, ENDED
 from perp_ope.core.labels import Space, bin_bounds, is_bin, is_number, match, natural, spellings
 from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, ReadPlan
-from perp_ope.data.logs.layout import Layout
+from perp_ope.data.logs.layout import Layout, carried_role
 from perp_ope.data.sources import check_rows
 from perp_ope.data.tables.cells import UNSTATED
 from perp_ope.data.tables.table import Origin
@@ -88,10 +88,16 @@ class LabelEncoder:
         limits = self._plan.options.limits
         self._states[layout.reference].update(seen.states)
         self._actions[layout.reference].update(seen.actions)
+        options = {carried_role(i): own.option for i, own in enumerate(self._plan.carried)}
         for role, labels in seen.labels.items():
             self._labels[role].update(labels)
             check_sizes(
-                name, (f"labels for {mention(role)}", len(self._labels[role]), limits.states)
+                name,
+                (
+                    f"labels for {mention(options.get(role, role))}",
+                    len(self._labels[role]),
+                    limits.states,
+                ),
             )
         for key, top in seen.tops.items():
             self._tops[key] = max(top, self._tops.get(key, top))

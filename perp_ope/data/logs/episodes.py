@@ -12,7 +12,7 @@ from perp_ope.core.counts import CUT_OFF, ENDED
 from perp_ope.core.episodes import Episodes
 from perp_ope.data.logs.decode import ReadPlan
 from perp_ope.data.logs.grouping import changes, column, fingerprints, starts
-from perp_ope.data.logs.layout import LABEL_ROLES, Layout
+from perp_ope.data.logs.layout import LABEL_ROLES, Layout, carried_role
 from perp_ope.data.tables.cells import UNSTATED
 from perp_ope.data.tables.table import Origin, shown
 from perp_ope.errors import InputError, LimitError, mention
@@ -227,7 +227,11 @@ class _Batch:
             column(rows, "propensity") if "propensity" in rows.column_names else None,
             self._clusters() if "cluster" in rows.column_names else None,
             *self._weights(),
-            {n: column(rows, n) for n in (*LABEL_ROLES, "print") if n in rows.column_names},
+            {n: column(rows, n) for n in (*LABEL_ROLES, "print") if n in rows.column_names}
+            | {
+                c.name: column(rows, carried_role(i))
+                for i, c in enumerate(self.setting.plan.carried)
+            },
         )
 
     def _weights(self) -> tuple[Any, Any]:

@@ -79,7 +79,7 @@ def screening(
         roles = {role: column for role, column in layout.roles.items() if role in _SCREENED}
         roles["reward"] = table.require(WHERE, "")
         reduced.append((table, replace(layout, roles=roles, states=())))
-    return reduced, replace(plan, options=options, state_columns=(), screening=True)
+    return reduced, replace(plan, options=options, state_columns=(), carried=(), screening=True)
 
 
 @dataclass(frozen=True, eq=False)

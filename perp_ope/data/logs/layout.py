@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from perp_ope.core.labels import Space, nearest
 from perp_ope.data.tables.table import Table, heading
@@ -18,6 +19,24 @@ _COUNTS_CURE = (
     "Counts have step, state, action, next_state, count, reward_sum and reward_sq_sum; with "
     "several state columns, next_<column> for each."
 )
+
+
+class Carried(NamedTuple):
+    """A further column of the log, which comes along as `Episodes.columns[name]`."""
+
+    name: str
+    column: str
+    option: str
+    """The option that asked for it."""
+    kind: Literal["number", "label", "either"]
+    """Numbers, codes in `Sample.labels[name]`, or numbers unless some cell is none."""
+    blanks: bool = False
+    """Whether a cell may be blank, which is then NaN or the label `""`."""
+
+
+def carried_role(place: int) -> str:
+    """The role of one of the carried columns."""
+    return f"carried{place}"
 
 
 @dataclass(frozen=True)
@@ -44,7 +63,11 @@ class Layout:
 
 
 def lay_out(
-    tables: Sequence[Table], reference: Sequence[bool], options: ReadOptions, space: Space | None
+    tables: Sequence[Table],
+    reference: Sequence[bool],
+    options: ReadOptions,
+    space: Space | None,
+    carried: Sequence[Carried] = (),
 ) -> tuple[tuple[str, ...], list[Layout]]:
     """The names of the state columns, and each table's layout."""
     names = space.state_columns if space else _state_columns(tables, options)
@@ -56,6 +79,12 @@ def lay_out(
         if options.arm:
             layout.roles["arm"] = table.require(
                 options.arm[0], f"Name one of them in {mention('arm')}."
+            )
+        for place, own in enumerate(carried):
+            if layout.is_counts:
+                raise _needs_rows(table, own.option)
+            layout.roles[carried_role(place)] = table.require(
+                own.column, f"Correct {mention(own.option)}."
             )
         _check_distinct(table, layout)
     _check_alike(tables, layouts)
@@ -153,10 +182,7 @@ def _counts(
 ) -> Layout:
     for option in _FOR_ROWS:
         if getattr(options, option) not in (None, "", "refuse"):
-            raise InputError(
-                f"{table.origin.name} holds counts, and {mention(option)} needs to know each "
-                "episode. Give the log's rows, or leave it out."
-            )
+            raise _needs_rows(table, option)
 
     def named(role: str) -> str:
         stated: str | None = getattr(options, role, None)
@@ -174,6 +200,13 @@ def _counts(
         states = ["state"]
     following = tuple(table.require(f"next_{name}", _COUNTS_CURE) for name in states)
     return Layout(index, reference, roles, columns, following)
+
+
+def _needs_rows(table: Table, option: str) -> InputError:
+    return InputError(
+        f"{table.origin.name} holds counts, and {mention(option)} needs to know each episode. "
+        "Give the log's rows, or leave it out."
+    )
 
 
 def _check_distinct(table: Table, layout: Layout) -> None:
