@@ -12,6 +12,8 @@ class Estimator(NamedTuple):
     """Whether it needs the log's rows. Otherwise counts will do."""
     reweights: bool = False
     """Whether it weighs by the propensities, which undoes confounding."""
+    carries_over: bool = False
+    """Whether it allows for a hidden state, so that finding one is no fault."""
 
 
 ESTIMATORS = {
@@ -21,6 +23,9 @@ ESTIMATORS = {
     "pdis": Estimator("estimators.importance.estimator:pdis", rows=True, reweights=True),
     "wpdis": Estimator("estimators.importance.estimator:wpdis", rows=True, reweights=True),
     "dr": Estimator("estimators.importance.estimator:dr", rows=True, reweights=True),
+    "carryover": Estimator(
+        "estimators.carryover.estimator:carryover", rows=True, carries_over=True
+    ),
 }
 CROSS_CHECKS = ("pdis", "wpdis", "dr")
 """The estimators that run beside the chosen one."""

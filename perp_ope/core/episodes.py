@@ -126,13 +126,6 @@ class Sample:
     clustered: bool = False
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The labels behind the codes in `Episodes.columns`."""
-    as_logged: "Sample | None" = None
-    """Where episodes have sampling weights, the same sample without them."""
-
-    @property
-    def unweighted(self) -> "Sample":
-        """Without sampling weights, for tests that count rows."""
-        return self.as_logged or self
 
     @cached_property
     def pooled(self) -> Counts:

@@ -9,6 +9,7 @@ import numpy as np
 
 from perp_ope.core.episodes import Sample
 from perp_ope.data.reader import Logs
+from perp_ope.diagnostics.carryover import carryover_notices
 from perp_ope.diagnostics.checks import check_sample
 from perp_ope.estimators.tabular.estimator import TabularEstimate, direct_method
 from perp_ope.estimators.task import Task
@@ -28,6 +29,8 @@ from perp_ope.results.evaluation import (
     Evaluation,
     Explanation,
 )
+
+_OF_A_HIDDEN_STATE = ("not_markov", "logs_disagree", "markov_assumed")
 
 
 def assess(
@@ -89,6 +92,7 @@ def assess(
             stationary=options.stationary,
             reweighted=ESTIMATORS[estimator].reweights,
         ),
+        *(carryover_notices(task, names, inference) if found is analysis else ()),
         *notices.disagreement(checks, estimator),
         *notices.unsupported({r.policy: r.unsupported for r in rows}, explanations, estimator),
         *notices.out_of_range(rows, *limits),
@@ -100,6 +104,8 @@ def assess(
         *logs.notices,
         *notices.assumptions(sample, None if options.reward_range else seen_range),
     ]
+    if ESTIMATORS[estimator].carries_over:
+        warnings = [notice for notice in warnings if notice.code not in _OF_A_HIDDEN_STATE]
     return Evaluation(
         estimator=estimator,
         horizon=horizon,

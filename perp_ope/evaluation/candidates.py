@@ -62,18 +62,21 @@ def policies_for(logs: Logs, rules: Rules | None, options: EvaluationOptions) ->
     stated = stated_policies(
         rules, space, len(occurs), options, first_step=logs.first_step, occurs=occurs
     )
-    if strata is not None:
-        size = len(occurs) * len(strata.origin) * len(stated.names)
-        check_sizes(
-            "The table of policies", ("steps × states × policies", size, options.limits.table)
-        )
-        split = Policies(stated.policies.choice[:, strata.origin], stated.policies.mixtures)
-        stated = replace(
-            stated, space=replace(strata.space, actions=stated.space.actions), policies=split
-        )
-        if strata.open is not None:
-            stated = replace(stated, policies=_where_open(stated, strata))
+    stated = stated if strata is None else in_strata(stated, strata, options)
     return replace(stated, notices=(*stated.notices, *_falling_back(stated, logs.sample)))
+
+
+def in_strata(stated: PolicySet, strata: Strata, options: EvaluationOptions) -> PolicySet:
+    """The same policies in the finer states, taking only the actions that are open."""
+    size = len(stated.policies.choice) * len(strata.origin) * len(stated.names)
+    check_sizes("The table of policies", ("steps × states × policies", size, options.limits.table))
+    split = Policies(stated.policies.choice[:, strata.origin], stated.policies.mixtures)
+    stated = replace(
+        stated, space=replace(strata.space, actions=stated.space.actions), policies=split
+    )
+    if strata.open is not None:
+        stated = replace(stated, policies=_where_open(stated, strata))
+    return stated
 
 
 def _where_open(stated: PolicySet, strata: Strata) -> Policies:

@@ -1,11 +1,11 @@
 """From inference to the rows, verdicts and choice of a result."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from perp_ope.inference.direction import as_gains
 from perp_ope.inference.intervals import Inference
 from perp_ope.results.evaluation import PolicyResult, ReferenceResult
 
@@ -14,7 +14,7 @@ def decide(
     inference: Inference, names: Sequence[str], reference: int | None, *, minimize: bool
 ) -> dict[str, Any]:
     """The fields of an `Evaluation` that hold its figures and its choice."""
-    judge = _turned(inference) if minimize else inference
+    judge = as_gains(inference, minimize=minimize)
     recommended, contenders, regret_bound = judge.choice
     rows = (
         PolicyResult(
@@ -39,10 +39,3 @@ def decide(
         "minimize": minimize,
         "_inference": inference,
     }
-
-
-def _turned(inference: Inference) -> Inference:
-    """The same inference on the reward's negative."""
-    found, (low, high) = inference.estimate, inference.possible
-    turned = replace(found, point=-found.point, below=found.above, above=found.below)
-    return replace(inference, estimate=turned, possible=(-high, -low))

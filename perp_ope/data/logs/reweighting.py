@@ -25,8 +25,7 @@ def normalised(sample: Sample) -> Sample:
     plain = with_source(sample, Transformed(sample.source, partial(_weighed, None)))
     pairs = ((plain.logging, sample.logging), (plain.baseline, sample.baseline))
     scale = np.array([rows.starts.sum() / weighted.starts.sum() for rows, weighted in pairs])
-    scaled = with_source(sample, Transformed(sample.source, partial(_weighed, scale)))
-    return replace(scaled, as_logged=plain)
+    return with_source(sample, Transformed(sample.source, partial(_weighed, scale)))
 
 
 def _weighed(scale: Floats | None, batches: Iterator[Episodes]) -> Iterator[Episodes]:
