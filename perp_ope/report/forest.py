@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from rich.cells import cell_len, set_cell_size
 
-from perp_ope.report.figures import COLOURS, INK, figure
+from perp_ope.report.figures import COLOURS, INK, MUTED, figure
 from perp_ope.report.summary import NO_INTERVAL, Row, Summary
 
 _ROW_HEIGHT, _AXIS_HEIGHT, _OVERVIEW_HEIGHT = 30, 56, 240
@@ -36,6 +36,8 @@ def forest(summary: Summary, rows: Sequence[Row]) -> Markup:
                 axes.plot(low, place, "<", color=colour, clip_on=False)
             if result.simultaneous_interval[1] > high:
                 axes.plot(high, place, ">", color=colour, clip_on=False)
+            if row.naive:
+                axes.plot(row.naive.difference, place, "x", color=MUTED, mew=2, ms=8)
             axes.plot(result.difference, place, "o", color=colour, mfc="white", mew=2, ms=8)
         axes.axvline(0, color=INK, lw=1, zorder=1)
         names = [_shortened(row.name, 16 if narrow else 36) for row in rows]
@@ -43,7 +45,7 @@ def forest(summary: Summary, rows: Sequence[Row]) -> Markup:
         for tick, row in zip(axes.get_yticklabels(), rows, strict=True):
             tick.set_fontweight("bold" if row.recommended else "normal")
         axes.set(
-            xlim=(low, high), ylim=(len(rows) - 0.4, -0.6), xlabel=f"{summary.gain} an episode"
+            xlim=(low, high), ylim=(len(rows) - 0.4, -0.6), xlabel=summary.measure
         )
         axes.xaxis.set_major_locator(MaxNLocator(3 if narrow else 8, steps=[1, 2, 5, 10]))
         axes.tick_params(length=0, pad=7)
@@ -71,7 +73,7 @@ def overview(summary: Summary) -> Markup:
                 axes.plot(ranks, centres, "o", color=colour, mew=0, ms=max(width * 1.4, 2))
         axes.axhline(0, color=INK, lw=1)
         axes.set(
-            ylim=_limits(summary, summary.rows), xlabel="Rank", ylabel=f"{summary.gain} an episode"
+            ylim=_limits(summary, summary.rows), xlabel="Rank", ylabel=summary.measure
         )
         axes.xaxis.set_major_locator(MaxNLocator(5 if narrow else 10, integer=True))
         axes.grid(axis="y")
@@ -80,7 +82,8 @@ def overview(summary: Summary) -> Markup:
 
 
 def _limits(summary: Summary, rows: Sequence[Row]) -> tuple[float, float]:
-    low, high = summary.axis(rows)
+    points = [*summary.axis(rows), *(row.naive.difference for row in rows if row.naive)]
+    low, high = min(points), max(points)
     return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
 

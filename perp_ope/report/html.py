@@ -8,6 +8,7 @@ from perp_ope.notices import is_severe
 from perp_ope.report import heat, reproduce
 from perp_ope.report.forest import forest, overview
 from perp_ope.report.pages import environment
+from perp_ope.report.profile import profiles
 from perp_ope.report.summary import Row, Summary
 from perp_ope.results.evaluation import Coverage, CrossCheck, Evaluation, Explanation
 
@@ -31,7 +32,7 @@ def render(
     template: str,
     evaluation: Evaluation,
     explanations: Mapping[str, Explanation],
-    coverage: Coverage,
+    coverage: Coverage | None,
 ) -> str:
     """`report.html`, a whole document, or `notebook.html`, a fragment with its details folded."""
     summary = Summary(evaluation)
@@ -57,7 +58,8 @@ def render(
         checks=dict(checks),
         coverage=coverage,
         steps=list(groups),
-        tiles=heat.tiles(coverage, groups),
+        tiles=heat.tiles(coverage, groups) if coverage else [],
+        profiles=profiles(summary),
         key=heat.KEY,
         command=reproduce.command(evaluation.settings),
         call=reproduce.call(evaluation.settings),

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from perp_ope.notices import is_severe
 from perp_ope.report.text import Digits, listed, percent, plain
-from perp_ope.results.evaluation import Evaluation, PolicyResult
+from perp_ope.results.evaluation import Evaluation, NaiveDifference, PolicyResult
 
 NO_INTERVAL = "not enough data"
 
@@ -26,6 +26,8 @@ class Row:
     difference: str
     percent: str
     interval: str
+    naive: NaiveDifference | None
+    """For a stream's candidates."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,16 @@ class Summary:
         return "Change" if self.evaluation.minimize else "Gain"
 
     @property
+    def per(self) -> str:
+        """What the figures are means of."""
+        return "a step" if self.evaluation.per == "step" else "an episode"
+
+    @property
+    def measure(self) -> str:
+        """What an axis of differences shows."""
+        return f"{self.gain} {self.per}"
+
+    @property
     def words(self) -> tuple[str, str, str]:
         """What a policy does to the reward, and which way is better and which worse."""
         return ("costs", "less", "more") if self.evaluation.minimize else ("earns", "more", "less")
@@ -92,11 +104,19 @@ class Summary:
         found = self.evaluation.reference
         ends = f" ({self.digits.interval(found.interval)})" if found.interval else ""
         earns = self.digits.number(found.value)
-        return f"Against {self.reference}, which {self.words[0]} {earns} an episode{ends}."
+        return f"Against {self.reference}, which {self.words[0]} {earns} {self.per}{ends}."
 
     @property
     def evidence(self) -> str:
         """What the result rests on."""
+        if (size := self.evaluation.stream) and (profile := self.evaluation.profile):
+            runs = "one run" if size.runs == 1 else f"{size.runs:,} runs"
+            if profile.over == "burn_in":
+                how = f"as a switchback of {size.blocks:,} blocks with a burn-in of {profile.used}"
+            else:
+                lags = f" with {profile.used:,} lag{'s' * (profile.used != 1)}"
+                how = f"by Differences-in-Q{lags if profile.used else ''}"
+            return f"From {size.steps:,} steps in {runs}, {how}."
         episodes, horizon = self.evaluation.episodes, self.evaluation.horizon
         both = f" and {episodes.reference:,} reference" if episodes.reference else ""
         plural = "s" if both or episodes.logging > 1 else ""
@@ -116,7 +136,7 @@ class Summary:
             share = "" if row.lift is None else f" ({percent(abs(row.lift))})"
             least = self.digits.number(min(map(abs, row.result.simultaneous_interval or [0])))
             return f"{row.name} looks best" if self.warning else f"Adopt {row.name}", (
-                f"it {earns} about {gain}{share} {more} an episode than {self.reference}, and at "
+                f"it {earns} about {gain}{share} {more} {self.per} than {self.reference}, and at "
                 f"least {least} {more} with {self.level} confidence."
             )
         keep = f"Keep {self.reference}"
@@ -139,8 +159,23 @@ class Summary:
         bound = self.evaluation.regret_bound
         if not names or bound == 0:
             return ""
-        margin = "" if bound is None else f", by at most {self.digits.number(bound)} an episode"
+        margin = "" if bound is None else f", by at most {self.digits.number(bound)} {self.per}"
         return f"The logs leave open that {listed(names)} could be better{margin}."
+
+    @property
+    def naive(self) -> str:
+        """For a stream, what overlooking the carry-over would say of the first candidate."""
+        row = next((row for row in self.rows if row.naive), None)
+        if row is None or row.naive is None:
+            return ""
+        return (
+            f"A naive A/B comparison, which overlooks what an action does to later steps, gives "
+            f"{self.digits.signed(row.naive.difference)} for {row.name}, against {row.difference}."
+        )
+
+    @cached_property
+    def _naive(self) -> dict[str, NaiveDifference]:
+        return {naive.policy: naive for naive in self.evaluation.naive}
 
     @property
     def warning(self) -> str:
@@ -169,4 +204,5 @@ class Summary:
             difference="" if is_reference else self.digits.signed(result.difference),
             percent="" if is_reference or lift is None else percent(lift, "+"),
             interval="" if is_reference else "identical" if ends == (0, 0) else interval,
+            naive=None if ends == (0, 0) else self._naive.get(result.policy),
         )

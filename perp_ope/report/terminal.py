@@ -36,6 +36,7 @@ def render_table(evaluation: Evaluation, width: int = WIDTH, unicode: bool = Tru
         *([Text(_wrap(summary.warning, width), "bold yellow")] if summary.warning else []),
         Text(_wrap(": ".join(summary.advice), width), "bold"),
         *([Text(_wrap(summary.rivals, width))] if summary.rivals else []),
+        *([Text(_wrap(summary.naive, width))] if summary.naive else []),
     ]
     return Text("\n").join(lines)
 
@@ -49,6 +50,9 @@ def _table(summary: Summary, width: int, marks: str) -> list[Text]:
         ["Lift", *(row.percent for row in rows)],
         [f"{summary.level} interval", *(row.interval for row in rows)],
     ]
+    if summary.naive:
+        naive = (summary.digits.signed(row.naive.difference) if row.naive else "" for row in rows)
+        columns.insert(1, ["Naive", *naive])
     columns = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
     names = ["Policy", *(row.name for row in rows)]
     verdicts = ["Verdict", *(row.result.verdict for row in rows)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -121,6 +121,45 @@ class Coverage:
     """The fewest rows behind any action that a policy plays there. None where none goes."""
 
 
+@dataclass(frozen=True)
+class Curve:
+    """One policy's difference at each point of a profile. `intervals` is empty if unknown."""
+
+    policy: str
+    differences: tuple[float, ...]
+    intervals: tuple[Interval | None, ...] = ()
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The estimate against the lag or the burn-in, which shows where it levels off."""
+
+    over: Literal["lag", "burn_in"]
+    points: tuple[int, ...]
+    used: int | None
+    """The point behind the result."""
+    curves: tuple[Curve, ...]
+
+
+@dataclass(frozen=True)
+class StreamSize:
+    """How much a stream holds."""
+
+    steps: int
+    runs: int
+    blocks: int
+    """A switchback's own, or else the stretches whose spread gives the standard errors."""
+
+
+@dataclass(frozen=True)
+class NaiveDifference:
+    """What an ordinary A/B comparison of a stream's rows says, which overlooks carry-over."""
+
+    policy: str
+    difference: float
+    interval: Interval | None
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Evaluation:
     """Every candidate against the reference, with intervals, a recommendation and warnings."""
@@ -139,10 +178,16 @@ class Evaluation:
     """Empty where they were not run."""
     minimize: bool = False
     """Whether less is better. Figures are in the reward's own units either way."""
+    per: Literal["episode", "step"] = "episode"
+    """What values and differences are means of. A stream's episodes are its runs."""
+    stream: StreamSize | None = None
+    naive: tuple[NaiveDifference, ...] = ()
+    """For a stream, one for each policy."""
+    profile: Profile | None = None
     settings: Mapping[str, Any]
     """The inputs' names and the options, as `evaluate` takes them, that reproduce the result."""
     _explanations: Mapping[str, Explanation] = field(compare=False)
-    _coverage: Coverage = field(compare=False)
+    _coverage: Coverage | None = field(compare=False)
     _inference: Inference = field(compare=False)
 
     def compare(self, policy: str, baseline: str) -> Comparison:
@@ -167,6 +212,8 @@ class Evaluation:
                     row[name] = entry
             rows.append(row)
         frame = pd.DataFrame(rows)
+        if self.naive:
+            frame["naive_difference"] = [naive.difference for naive in self.naive]
         return frame.astype(dict.fromkeys(frame.columns.drop(["policy", "verdict"]), "float64"))
 
     def to_html(self) -> str:

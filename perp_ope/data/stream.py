@@ -1,0 +1,307 @@
+"""`read_stream`: a log of one endless run, or of several, in the order in which it happened."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from perp_ope.core.arrays import Flags, Floats, Ints
+from perp_ope.core.counts import ENDED
+from perp_ope.core.episodes import Episodes
+from perp_ope.core.labels import Space
+from perp_ope.data.engines.local import LocalSource
+from perp_ope.data.logs.strata import Strata, check_played_open, stratified
+from perp_ope.data.logs import validate
+from perp_ope.data.logs.decode import DecodedBlock, ReadPlan, decode_rows
+from perp_ope.data.logs.encoding import Encoding, LabelEncoder
+from perp_ope.data.logs.episodes import Setting, outside
+from perp_ope.data.logs.grouping import column
+from perp_ope.data.logs.layout import Layout, lay_out
+from perp_ope.data.opening import open_logs
+from perp_ope.data.progress import Progress
+from perp_ope.data.scratch import Kept, Scratch, in_threads
+from perp_ope.data.sources import Source, is_spark, no_rows, parts
+from perp_ope.data.tables import cells
+from perp_ope.data.tables.table import Block, Table, shown
+from perp_ope.data.tables.times import Clock
+from perp_ope.errors import InputError, LimitError, mention
+from perp_ope.notices import Notice
+from perp_ope.options.evaluation import EvaluationOptions
+
+_BYTES_A_ROW = 150
+"""At the peak of reading and estimating."""
+_REGULAR = 0.95
+"""If this share of the times are one tick apart, a longer gap is a hole."""
+_RUNS = f"If the log holds several runs, name the column of their ids with {mention('episode')}."
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A switchback's blocks: block b is rows `offsets[b]` to `offsets[b + 1]`."""
+
+    offsets: Ints
+    unit: Ints
+    """Which draw of an action each block had. Runs that switch together share their draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Rows in order, run after run: run i is rows `offsets[i]` to `offsets[i + 1]`."""
+
+    offsets: Ints
+    state: Ints
+    action: Ints
+    reward: Floats
+    propensity: Floats | None = None
+    period: Ints | None = None
+    blocks: Blocks | None = None
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+
+class StreamLog(NamedTuple):
+    """A stream with its labels. Its states are those of `strata`, if it has any."""
+
+    stream: Stream
+    space: Space
+    """The states that rules name."""
+    strata: Strata | None
+    notices: tuple[Notice, ...]
+
+
+def read_stream(logs: Source, options: EvaluationOptions) -> StreamLog:
+    """Read and check the rows, which are held in memory."""
+    with Scratch() as scratch, Progress(shown=options.progress) as progress:
+        given = list(parts(logs, "logs", scratch))
+        if options.engine == "spark" or any(is_spark(part) for _, part in given):
+            raise InputError(
+                f"A stream is read in order on one machine, and not with "
+                f"{mention('engine', 'spark')}. Write it to files, and give those."
+            )
+        named, tables, reference = open_logs([given], options)
+        state_columns, layouts = lay_out(
+            tables, reference, replace(options, step="", done=""), None
+        )
+        _add_roles(tables, layouts, options)
+        plan, origins = ReadPlan(options, state_columns, None, False), [t.origin for t in tables]
+        encoder, pieces = LabelEncoder(plan, layouts, origins), []
+        jobs = _blocks(tables, layouts, progress)
+        for piece in filter(None, in_threads(lambda job: _decode(*job, plan), jobs)):
+            encoder.add(piece.seen)
+            pieces.append(piece)
+            _check_room(sum(encoder.rows), options)
+        if not pieces:
+            raise no_rows([name for name, _ in given])
+        validate.check_no_copies([named[t.index] for t in layouts if encoder.rows[t.index]])
+    coding, clock = encoder.coding(), encoder.clock(False)
+    if "step" in layouts[0].roles:
+        pieces = _files_in_order(pieces)
+    pieces.reverse()
+    rows = pa.concat_batches([coding.recode(pieces.pop()) for _ in range(len(pieces))])
+    numbered = [clock is Clock.NUMBER] * len(tables)
+    setting = Setting(plan, origins, [table.columns for table in tables], layouts, numbered)
+    runs, strata = _Runs(rows, setting), None
+    stream = runs.checked(coding.space, options)
+    if options.period or options.available:
+        stream, strata = _stratified(stream, runs.rows, coding, options)
+    del rows, runs
+    pa.default_memory_pool().release_unused()  # NumPy cannot reuse what Arrow keeps.
+    notices = tuple(notice for notice in encoder.notices if notice.code != "one_step")
+    return StreamLog(stream, coding.space, strata, notices)
+
+
+def _stratified(
+    stream: Stream, rows: pa.RecordBatch, coding: Encoding, options: EvaluationOptions
+) -> tuple[Stream, Strata]:
+    """In states split by period and open actions, as if each row were an episode."""
+    size, first = len(stream), np.zeros(len(stream), dtype=np.int32)
+    columns = {role: column(rows, role) for role in coding.labels}
+    alone = Episodes(
+        np.arange(size + 1), first, stream.state, stream.action, first + ENDED, stream.reward,
+        first.astype(bool), columns=columns,
+    )  # fmt: skip
+    labels = {role: tuple(codes) for role, codes in coding.labels.items()}
+    held = LocalSource([[Kept(alone, 0, Scratch())]], 1)
+    source, strata = stratified(held, coding.space, labels, options)
+    (state,) = source.map(lambda batches: next(batches).state.astype(np.intp))
+    check_played_open(strata, state, stream.action)
+    return replace(stream, state=state, period=columns.get("period")), strata
+
+
+def _add_roles(
+    tables: Sequence[Table], layouts: Sequence[Layout], options: EvaluationOptions
+) -> None:
+    """A stream's steps need no episode, and it may have blocks."""
+    has_steps = options.step is None and any(table.find("step") is not None for table in tables)
+    names = {"step": "step" if has_steps else options.step, "block": options.block}
+    for table, layout in zip(tables, layouts, strict=True):
+        if layout.is_counts:
+            raise InputError(
+                f"{table.origin.name} holds counts, which have lost the order that "
+                f"{mention('stream')} needs. Give the log's rows."
+            )
+        for role, name in names.items():
+            if name:
+                layout.roles[role] = table.require(name, f"Name one of them with {mention(role)}.")
+
+
+def _blocks(
+    tables: Sequence[Table], layouts: Sequence[Layout], progress: Progress
+) -> Iterator[tuple[Block, Layout]]:
+    progress.begin("Reading", sum(table.size for table in tables))
+    done = 0
+    for table, layout in zip(tables, layouts, strict=True):
+        for block in table.blocks(layout.wanted):
+            progress.reach(done + block.reached)
+            yield block, layout
+        done += table.size
+
+
+def _decode(block: Block, layout: Layout, plan: ReadPlan) -> DecodedBlock | None:
+    if not len(chunk := block.parse()):
+        return None
+    piece = decode_rows(chunk, layout, plan)
+    if "block" not in layout.roles:
+        return piece
+    ids = cells.ids(chunk, layout.roles["block"])
+    return replace(piece, rows=piece.rows.append_column("block", ids))
+
+
+def _check_room(rows: int, options: EvaluationOptions) -> None:
+    if options.memory_limit and rows * _BYTES_A_ROW > options.memory_limit:
+        raise LimitError(
+            f"A stream is held in memory, at {_BYTES_A_ROW} bytes a row, and this one has more "
+            f"than {options.memory_limit // _BYTES_A_ROW:,} rows. Raise {mention('memory_limit')}."
+        )
+
+
+def _files_in_order(pieces: list[DecodedBlock]) -> list[DecodedBlock]:
+    """Whole files by their first step, as their names need not sort as their rows do."""
+    first = {piece.seen.table: piece.rows["order"][0].as_py() for piece in reversed(pieces)}
+    return sorted(pieces, key=lambda piece: (first[piece.seen.table], piece.seen.table))
+
+
+def _codes(ids: pa.Array) -> Ints:
+    """Numbered in the order in which they first occur."""
+    codes: Ints = ids.dictionary_encode().indices.to_numpy()
+    return codes
+
+
+class _Runs:
+    """The rows, with each run's together and in the order given."""
+
+    def __init__(self, rows: pa.RecordBatch, setting: Setting) -> None:
+        self.follows: Flags = np.ones(len(rows) - 1, dtype=bool)
+        """For each row but the first, whether it is of the same run as the row before."""
+        if "episode" in rows.column_names:
+            run = _codes(rows["episode"])
+            if (run[1:] < run[:-1]).any():
+                order = np.argsort(run, kind="stable")
+                rows, run = rows.take(order), run[order]
+            self.follows = run[1:] == run[:-1]
+        self.rows, self.setting = rows, setting
+
+    def checked(self, space: Space, options: EvaluationOptions) -> Stream:
+        rows, names = self.rows, self.rows.column_names
+        if "step" in self.setting.layouts[0].roles:
+            self._check_steps()
+        reward = column(rows, "reward")
+        if (bounds := options.reward_range) and (wrong := outside(reward, bounds)).any():
+            raise self._fault(
+                wrong.argmax(),
+                "reward",
+                f"the reward {reward[wrong.argmax()]:.12g} is outside the reward range "
+                f"{bounds[0]:g} to {bounds[1]:g}. Correct it, or widen {mention('reward_range')}.",
+            )
+        offsets = _offsets(~self.follows)
+        return Stream(
+            offsets,
+            column(rows, "state").astype(np.intp),
+            column(rows, "action"),
+            reward,
+            column(rows, "propensity") if "propensity" in names else None,
+            blocks=self._switchback(offsets, space) if "block" in names else None,
+        )
+
+    def _fault(self, row: Any, role: str, problem: str) -> InputError:
+        return InputError(f"{self.setting.at(self.rows, row, role)}: {problem}")
+
+    def _check_steps(self) -> None:
+        order, numbered = column(self.rows, "order"), self.setting.numbered[0]
+        gap = np.diff(order)
+        if (wrong := self.follows & (gap < int(numbered))).any():
+            row = wrong.argmax()
+            steps = f"step {order[row + 1]} follows step {order[row]}"
+            found = steps if numbered else "this time is earlier than the one before"
+            raise self._fault(
+                row + 1,
+                "step",
+                f"the stream is out of order: {found} "
+                f"({self.setting.at(self.rows, row)}). Sort the rows, and remove any that are "
+                f"repeated. {_RUNS}",
+            )
+        if (
+            "rival" in self.rows.column_names
+            and (wrong := self.follows & (np.diff(column(self.rows, "rival")) < 0)).any()
+        ):
+            raise self._fault(
+                wrong.argmax() + 1,
+                "step",
+                "the stream is in order only if day and month are read one way round. Say which "
+                f"with {mention('date_order', 'dmy')} or {mention('date_order', 'mdy')}.",
+            )
+        tick = 1 if numbered else _tick(gap[self.follows])
+        if tick and (wrong := self.follows & (gap > 1.5 * tick)).any():
+            row, holes = wrong.argmax(), np.count_nonzero(wrong)
+            raise self._fault(
+                row + 1,
+                "step",
+                f"the stream has a hole: it skips {round(gap[row] / tick) - 1:,} of its steps "
+                f"after {self.setting.at(self.rows, row)}"
+                + (f", and has {holes - 1:,} more holes" if holes > 1 else "")
+                + ". Add the missing rows, or give each unbroken stretch its own "
+                f"{mention('episode')}. If nothing happened in between, use the order in the file "
+                f"with {mention('step', '')}.",
+            )
+
+    def _switchback(self, runs: Ints, space: Space) -> Blocks:
+        label, action = _codes(self.rows["block"]), column(self.rows, "action")
+        within = self.follows & (label[1:] == label[:-1])
+        offsets = _offsets(~within)
+        starts = offsets[:-1]
+        keys = np.searchsorted(runs, starts, side="right") * len(starts) + label[starts]
+        if len(first := np.unique(keys, return_index=True)[1]) < len(keys):
+            row = starts[np.setdiff1d(np.arange(len(keys)), first)[0]]
+            raise self._fault(
+                row,
+                "block",
+                f"the stream is out of order: block {shown(self.rows['block'][row].as_py())} comes "
+                f"back after another began. Sort the rows, and give each block its own id. {_RUNS}",
+            )
+        if (wrong := within & (action[1:] != action[:-1])).any():
+            row = wrong.argmax() + 1
+            before, after = (shown(space.actions[code]) for code in action[row - 1 : row + 1])
+            raise self._fault(
+                row,
+                "action",
+                f"the action changes within block {shown(self.rows['block'][row].as_py())}, from "
+                f"{before} to {after}. A switchback holds one action for a whole block. Check "
+                f"{mention('block')}, or leave it out and give {mention('stream')} if actions "
+                "were drawn at each step.",
+            )
+        label, action = label[starts], action[starts]
+        together = (action == action[np.unique(label, return_index=True)[1]][label]).all()
+        return Blocks(offsets, label if together else np.arange(len(starts)))
+
+
+def _offsets(breaks: Flags) -> Ints:
+    return np.flatnonzero(np.concatenate([[True], breaks, [True]]))
+
+
+def _tick(gaps: Ints) -> int:
+    """The time between steps if they come by the clock, and else 0."""
+    usual = int(np.median(gaps)) if len(gaps) else 0
+    return usual if usual and np.mean(gaps == usual) >= _REGULAR else 0

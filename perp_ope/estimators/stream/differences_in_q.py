@@ -1,0 +1,218 @@
+"""Differences-in-Q (Farias, Li, Peng and Zheng, 2022), with any number of lags.
+
+With w = π/μ − 1, and δ the temporal difference under the logging policy μ,
+
+    λ(π) − λ(μ) = mean of w_t G_t + mean of h_t w_t G_t + ...        G_t = δ_t + ... + δ_{t+L}
+
+The first term is the estimate. Without states δ is the reward less its mean. In the second term,
+h_t = w_{t−1} + ... + w_{t−L} + y(s_t), where y is the change in the state's long-run share that
+actions further back make. That term is the same for two policies that μ lies midway between.
+A row's influence is w G + y δ, in which y δ is its effect through the fit of V.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from perp_ope.core.arrays import Floats, Ints
+from perp_ope.data.stream import Stream
+from perp_ope.errors import InputError, mention
+from perp_ope.estimators.stream.behaviour import Logger
+from perp_ope.estimators.stream.estimate import StreamEstimate, against_reference, guards
+from perp_ope.estimators.stream.levelling import Sweep, grid, level_off, memory
+from perp_ope.estimators.stream.relative_values import RelativeValues
+from perp_ope.mdp.policies import Policies
+
+_MOST_BLOCKS, _FEWEST_BLOCKS = 100, 10
+_WINDOWS = 5
+"""A block, or a run, is at least so many times as long as an action is credited for."""
+
+
+class _Terms(NamedTuple):
+    """One policy against the logger. Each term has its B influences, and last its estimate."""
+
+    first: Floats
+    second: Floats
+    naive: Floats
+    leverage: float
+
+
+def differences_in_q(
+    stream: Stream,
+    chain: RelativeValues,
+    logger: Logger,
+    policies: Policies,
+    *,
+    lags: int | None,
+    has_states: bool,
+    span: float,
+    confidence: float,
+) -> StreamEstimate:
+    """P policies against the last of `policies`. One with no rule for a state acts as the logger.
+
+    `span` is the range of a reward.
+    """
+    rows = _Rows(stream, chain, logger, lags)
+    _, first, kind = np.unique(policies.choice[0], axis=1, return_index=True, return_inverse=True)
+    distinct, kind = policies.select(first), kind.ravel()
+    points = grid(rows.top, lags)
+    curves = np.stack([rows.by_lag(table, points) for table in _tables(distinct)], axis=-1)
+    curves = against_reference(curves[..., kind])[..., :-1]
+    sweep = Sweep(points, curves[:, -1], curves[:, :-1], rows.blocks - 1)
+    least = 0 if has_states or lags is not None else max(memory(chain.surprise, rows.top), 1)
+    levelling = level_off(sweep, lags, least)
+
+    terms = list(rows.expansions(distinct, int(points[levelling.place])))
+    *columns, leverage = (np.array(part)[kind].T for part in zip(*terms, strict=True))
+    found, second, naive = map(against_reference, columns)
+    found[:, -1] += np.append(rows.sums(chain.surprise), stream.reward.sum()) / len(stream)
+    influence = found[:-1]
+    critical = -float(stdtrit(rows.blocks - 1, (1 - confidence) / 2))
+    low, high = _next_order(second, np.abs(against_reference(columns[0] - columns[2])[-1]), critical)
+
+    share = logger.rows.sum(axis=1) / len(stream)
+    lacking = share[:, None] * ~logger.supported
+    reference = policies.dense(len(policies) - 1)[0]
+    unsupported = np.array([(lacking * np.abs(t - reference)).sum() for t in _tables(policies)])
+    unsupported[-1] = (lacking * reference).sum()
+    unknown = unsupported * max(span, float(np.ptp(chain.surprise)))
+    remainder = np.append(levelling.remainder, 0.0)
+    guard, value_guard = guards(leverage, span)
+    # The sweep leaves out the fits, whose effect is known at the lag that is used.
+    fits = influence[:, :-1] - sweep.influence[levelling.place]
+    return StreamEstimate(
+        point=found[-1],
+        covariance=influence.T @ influence,
+        dof=np.full(len(policies), rows.blocks - 1.0),
+        guard=guard,
+        value_guard=value_guard,
+        below=unknown - low - np.minimum(remainder, 0),
+        above=unknown + high + np.maximum(remainder, 0),
+        unsupported=np.minimum(unsupported[:-1], 1.0),
+        influence=influence,
+        naive=naive[-1, :-1],
+        naive_influence=naive[:-1, :-1],
+        sweep=replace(sweep, influence=sweep.influence + fits),
+        levelling=levelling,
+        next_order=second[-1, :-1],
+        bias_allowed=(high - low)[:-1],
+    )
+
+
+def _tables(policies: Policies) -> Iterator[Floats]:
+    return (policies.dense(p)[0] for p in range(len(policies)))
+
+
+def _next_order(term: Floats, carry_over: Floats, critical: float) -> tuple[Floats, Floats]:
+    """Bounds on the second term, from its own interval and 0.
+
+    It is far noisier than the first. Where it cannot be told from 0, it is taken to be no larger
+    than the carry-over that the first term found.
+    """
+    centre, radius = term[-1], critical * np.linalg.norm(term[:-1], axis=0)
+    most = np.where(np.abs(centre) > radius, np.inf, carry_over)
+    return np.clip(centre - radius, -most, 0), np.clip(centre + radius, 0, most)
+
+
+class _Rows:
+    """The stream in consecutive blocks. A row counts at lag L if L + 1 used rows begin with it."""
+
+    def __init__(
+        self, stream: Stream, chain: RelativeValues, logger: Logger, lags: int | None
+    ) -> None:
+        self.stream, self.chain, self.logger = stream, chain, logger
+        size, stretches = len(stream), np.diff(chain.stops, prepend=-1)
+        self.room = np.repeat(chain.stops, stretches) - np.arange(size)
+        usable, window = size - len(chain.stops), (lags or 0) + 1
+        self.blocks = min(usable // (_WINDOWS * max(window, 4)), _MOST_BLOCKS)
+        if self.blocks < _FEWEST_BLOCKS or 2 * np.count_nonzero(self.room >= window) < usable:
+            raise _too_short(usable, len(stream.offsets) - 1, lags)
+        self.bounds = np.linspace(0, size, self.blocks + 1).astype(np.intp)
+        if np.diff(stream.offsets).max() <= size // (2 * self.blocks):
+            self.bounds = stream.offsets[np.searchsorted(stream.offsets, self.bounds)]
+        typical = int(stretches @ stretches) // size
+        self.top = min(size // self.blocks, typical) // _WINDOWS
+        self.top = min(self.top, int(self.room.max()) - 1)
+        # Padded, so that a window can be sliced at any row.
+        self.cumulative = np.zeros(size + max(self.top, window) + 2)
+        np.cumsum(chain.surprise, out=self.cumulative[1 : size + 1])
+
+    def sums(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.bounds[:-1])
+
+    def by_lag(self, policy: Floats, lags: Ints) -> Floats:
+        """[K, B + 1]: the first term at each lag."""
+        weights = self.logger.weights(policy, self.stream.state)
+        sums, counts = np.zeros((2, len(lags), self.blocks))
+        for block, (low, high) in enumerate(pairwise(self.bounds.tolist())):
+            weight, room = weights[low:high], self.room[low:high]
+            near = np.flatnonzero(room <= lags[-1])
+            left, start = room[near], weight @ self.cumulative[low:high]
+            for k, lag in enumerate(lags.tolist()):
+                ahead = self.cumulative[low + lag + 1 : high + lag + 1]
+                sums[k, block], counts[k, block] = weight @ ahead - start, high - low
+                if len(near):
+                    cut = near[left <= lag]
+                    sums[k, block] -= weight[cut] @ (ahead[cut] - self.cumulative[low + cut])
+                    counts[k, block] -= len(cut)
+        return np.array(list(map(_mean, sums, counts)))
+
+    def expansions(self, policies: Policies, lag: int) -> Iterator[_Terms]:
+        """Each policy's terms at one lag."""
+        state, size, logger = self.stream.state, len(self.stream), self.logger
+        ahead = self.cumulative[lag + 1 : size + lag + 1] - self.cumulative[:size]
+        after, cut = np.roll(state, -lag - 1), np.flatnonzero(self.room <= lag)
+        lengths = np.diff(self.bounds).astype(np.float64)
+        counts = lengths - np.diff(np.searchsorted(cut, self.bounds))
+        centred = self.stream.reward - self.stream.reward.mean()
+        for policy in _tables(policies):
+            weight = logger.weights(policy, state)
+            naive = self._term(weight * centred, policy, centred, lengths)
+            earlier = self._earlier(weight, lag) if lag else 0.0
+            weight[cut] = 0.0
+            shift = self.chain.sensitivity(weight, state, after, lag + 1)[state]
+            scores = weight * ahead
+            first = self._term(scores, policy, ahead, counts)
+            first[:-1] += self.sums(shift * self.chain.surprise) / counts.sum()
+            shift += earlier
+            scores *= shift
+            leverage = (float(weight.max()) + 1) / counts.sum()
+            yield _Terms(first, _mean(self.sums(scores), counts), naive, leverage)
+
+    def _term(self, scores: Floats, policy: Floats, outcome: Floats, counts: Floats) -> Floats:
+        """The mean of the scores w · outcome, with the influence of counted shares."""
+        term, logger = _mean(self.sums(scores), counts), self.logger
+        if logger.strata is not None:
+            effect = logger.share_effect(policy.ravel()[logger.cell] * logger.inverse * outcome)
+            term[:-1] += self.sums(effect[logger.cell]) / counts.sum()
+        return term
+
+    def _earlier(self, weight: Floats, lag: int) -> Floats:
+        """The sum of the `lag` weights before each row, within its run."""
+        sums, offsets = np.append(0.0, np.cumsum(weight)), self.stream.offsets
+        start = np.maximum(np.arange(len(weight)) - lag, np.repeat(offsets[:-1], np.diff(offsets)))
+        return sums[:-1] - sums[start]
+
+
+def _mean(sums: Floats, counts: Floats) -> Floats:
+    """Each block's influence on the mean of all rows, and then that mean."""
+    mean = sums.sum() / counts.sum()
+    return np.append((sums - mean * counts) / counts.sum(), mean)
+
+
+def _too_short(usable: int, runs: int, lags: int | None) -> InputError:
+    window = (lags or 0) + 1
+    return InputError(
+        f"The stream is too short: it has {usable:,} steps that lead to a state that recurs, in "
+        f"{runs:,} run{'s' * (runs > 1)}. A standard error needs {_FEWEST_BLOCKS} blocks of "
+        f"{_WINDOWS * max(window, 4):,} steps"
+        + (
+            f", and runs of over {2 * window:,}. Log more steps, or give fewer {mention('lags')}."
+            if lags
+            else f". Log more steps, and check {mention('episode')} and {mention('state')}."
+        )
+    )

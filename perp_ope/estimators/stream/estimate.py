@@ -1,0 +1,39 @@
+"""What the estimators of a stream give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from perp_ope.core.arrays import Floats
+from perp_ope.estimators.stream.levelling import Levelling, Sweep
+from perp_ope.inference.estimate import Estimate, PseudoOutcomes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamEstimate(Estimate):
+    """Long-run means a step, with all that their errors are made from."""
+
+    influence: Floats
+    """[B, P + 1]: summed over each of B nearly independent blocks. `covariance` is its Gram."""
+    naive: Floats
+    """[P]: the differences if no action bore on any later step."""
+    naive_influence: Floats
+    sweep: Sweep
+    levelling: Levelling
+    next_order: Floats
+    """[P]: the estimate of the first term that the differences leave out."""
+    bias_allowed: Floats
+    """[P]: the part of `below + above` that allows for that term."""
+
+
+def against_reference(columns: Floats) -> Floats:
+    """Values [..., P + 1] as P differences from the last, and then the last."""
+    return np.concatenate([columns[..., :-1] - columns[..., -1:], columns[..., -1:]], axis=-1)
+
+
+def guards(leverage: Floats, span: float) -> tuple[PseudoOutcomes, PseudoOutcomes]:
+    """For gaps and for values: one unseen reward, `span` away, in the row that weighs most."""
+    alone = (leverage * span) ** 2
+    paired = np.maximum(alone[:, None], alone)
+    np.fill_diagonal(paired, 0.0)
+    return PseudoOutcomes(paired, paired), PseudoOutcomes(alone, alone)

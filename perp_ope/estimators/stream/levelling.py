@@ -1,0 +1,94 @@
+"""Where an estimate levels off as its lag or its burn-in grows: Lepski's method, undersmoothed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from perp_ope.core.arrays import Floats, Ints
+
+_FALSE_ALARM = 0.01
+_ROUNDING = 1e-9
+_CLEAR_SCORE, _LEAST_CORRELATION, _LEAST_WINDOWS = 3.5, 0.01, 50
+
+
+def grid(top: int, stated: int | None) -> Ints:
+    """0, 1, 2, 3, 4, 6, 8, 12, ... up to `top`, with `top` itself and any stated point."""
+    powers = 2 ** np.arange(top.bit_length())
+    points = np.concatenate([[0, top], powers, 3 * powers])
+    return np.unique(np.append(points[points <= top], stated or 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """P differences at each of K lags or burn-ins, with their influence in each of B blocks."""
+
+    points: Ints
+    differences: Floats
+    """[K, P]."""
+    influence: Floats
+    """[K, B, P]."""
+    dof: float
+
+    def moves_after(self, place: int) -> bool:
+        """Whether any later estimate differs from this one by more than chance allows."""
+        gaps = np.abs(self.differences[place + 1 :] - self.differences[place])
+        spread = np.linalg.norm(self.influence[place + 1 :] - self.influence[place], axis=1)
+        tests = max(np.count_nonzero(spread), 1)
+        critical = -stdtrit(max(self.dof, 1), _FALSE_ALARM / 2 / tests)
+        return bool((gaps > critical * spread + _ROUNDING * np.abs(self.differences).max()).any())
+
+    def place(self, point: int) -> int:
+        """Of the first point that is at least this one, or else of the last."""
+        return min(int(np.searchsorted(self.points, point)), len(self.points) - 1)
+
+
+class Levelling(NamedTuple):
+    """The lag or burn-in to use, as a place in a sweep."""
+
+    place: int
+    level: int
+    """The point from which on the estimates agree."""
+    settled: bool
+    """False where they are seen to move after the point used, or too late to tell."""
+    remainder: Floats
+    """[P]: how much further the differences are allowed to move, for having chosen the point."""
+
+
+def level_off(sweep: Sweep, stated: int | None, least: int) -> Levelling:
+    """The stated point, or twice the first that no later one contradicts and at least `least`.
+
+    A test stops while a bias of about its own resolution is left. Going twice as far leaves a small
+    part of that, and the interval allows for as much again as that last doubling moved.
+    """
+    first = next(k for k in range(len(sweep.points)) if not sweep.moves_after(k))
+    level, nothing = int(sweep.points[first]), np.zeros(sweep.differences.shape[1])
+    if stated is not None:
+        place = sweep.place(stated)
+        return Levelling(place, level, not sweep.moves_after(place), nothing)
+    place = sweep.place(max(2 * level, least))
+    moved = sweep.differences[place] - sweep.differences[sweep.place(sweep.points[place] // 2)]
+    settled = bool(max(1.5 * level, least) <= sweep.points[-1])
+    return Levelling(place, level, settled, moved if level else nothing)
+
+
+def memory(residuals: Floats, top: int) -> int:
+    """For how many steps a centred series remembers, from the correlation of adjacent windows.
+
+    It is twice the longest window whose correlation is clear and at least half the strongest. A
+    positive correlation that outlasts `top` is drift, which is no sign of carry-over.
+    """
+    found: dict[int, float] = {}
+    sums, width = residuals, 1
+    while len(sums) >= _LEAST_WINDOWS and width <= 2 * top and sums.any():
+        products = sums[1:] * sums[:-1]
+        correlation = float(products.sum() / (sums @ sums))
+        is_clear = abs(products.sum()) > _CLEAR_SCORE * np.linalg.norm(products)
+        if is_clear and abs(correlation) > _LEAST_CORRELATION:
+            found[width] = correlation
+        sums, width = sums[:-1:2] + sums[1::2], 2 * width
+    if found and found[max(found)] > 0 and 2 * max(found) > width // 2:
+        found = {width: value for width, value in found.items() if value < 0}
+    strongest = max(map(abs, found.values()), default=0.0)
+    return 2 * max((w for w, value in found.items() if abs(value) >= strongest / 2), default=0)

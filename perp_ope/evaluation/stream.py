@@ -1,0 +1,249 @@
+"""`evaluate` for one endless stream, or a switchback."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from perp_ope.core.arrays import Flags, Floats, Ints
+from perp_ope.data.sources import Source
+from perp_ope.data.stream import Blocks, Stream, StreamLog, read_stream
+from perp_ope.errors import InputError, mention
+from perp_ope.estimators.stream.behaviour import Logger
+from perp_ope.estimators.stream.differences_in_q import differences_in_q
+from perp_ope.estimators.stream.estimate import StreamEstimate
+from perp_ope.estimators.stream.relative_values import RelativeValues
+from perp_ope.estimators.stream.switchback import AS_LOGGED, switchback
+from perp_ope.evaluation import notices, stream_notices
+from perp_ope.evaluation.candidates import in_strata, stated_policies
+from perp_ope.evaluation.deciding import decide
+from perp_ope.inference.intervals import Inference, Interval
+from perp_ope.mdp.policies import NO_RULE, Policies
+from perp_ope.notices import Notice
+from perp_ope.options.evaluation import EvaluationOptions
+from perp_ope.options.reading import Dialect
+from perp_ope.policies.rules import PolicySet, Rules, patterns
+from perp_ope.results.evaluation import (
+    Curve,
+    EpisodeCounts,
+    Evaluation,
+    NaiveDifference,
+    Profile,
+    StreamSize,
+)
+
+_SERVED = """
+    stream episode step state action reward propensity bin column period reference minimize
+    confidence reward_range stationary cross_checks engine memory_limit
+"""
+"""With those of `Dialect`. A stream is always stationary, and is always checked against its lags."""
+_FEWEST_BLOCKS = 3
+
+
+def evaluate_stream(
+    logs: Source,
+    reference_logs: Source | None,
+    rules: Rules | None,
+    options: EvaluationOptions,
+    settings: Mapping[str, Any],
+) -> Evaluation:
+    """Long-run means a step, by Differences-in-Q or from a switchback's blocks."""
+    _check_options(reference_logs, rules, options)
+    log = read_stream(logs, options)
+    stream, stated = log.stream, stated_policies(rules, log.space, 1, options, first_step=None)
+    stated = in_strata(stated, log.strata, options) if log.strata else stated
+    names, policies = stated.names, _with_reference(stated)
+    seen = float(stream.reward.min()), float(stream.reward.max())
+    low, high = options.reward_range or seen
+    if stream.blocks:
+        found, warnings = _switchback(log, stream.blocks, stated, high - low, options)
+    else:
+        found, warnings = _differences_in_q(log, stated, high - low, options)
+
+    inference = Inference(
+        found,
+        _identical(policies, stated),
+        np.full(len(policies), seen[0] < seen[1]),
+        options.confidence,
+        options.reward_range or (-math.inf, math.inf),
+    )
+    decided = decide(inference, names, stated.reference, minimize=options.minimize)
+    warnings += [
+        *stream_notices.levelling(found, options, has_states=len(log.space.states) > 1),
+        *stream_notices.next_order(found, decided["policies"]),
+        *stream_notices.constant(*seen),
+        *stated.notices,
+        *log.notices,
+        *notices.range_assumed(None if options.reward_range else seen),
+    ]
+    sweep, runs = found.sweep, len(stream.offsets) - 1
+    critical = -stdtrit(np.maximum(found.dof[:-1], 1), (1 - options.confidence) / 2)
+    radii = critical * np.linalg.norm(sweep.influence, axis=1)
+    curves = (
+        Curve(name, tuple(centres.tolist()), tuple(map(_interval, centres, radius)))
+        for name, centres, radius in zip(names, sweep.differences.T, radii.T, strict=True)
+    )
+    naive = map(_interval, found.naive, critical * np.linalg.norm(found.naive_influence, axis=0))
+    return Evaluation(
+        estimator="switchback" if stream.blocks else "differences_in_q",
+        horizon=int(np.diff(stream.offsets).max()),
+        episodes=EpisodeCounts(runs, 0),
+        warnings=tuple(warnings),
+        cross_checks=(),
+        per="step",
+        stream=StreamSize(len(stream), runs, len(found.influence)),
+        naive=tuple(map(NaiveDifference, names, found.naive.tolist(), naive)),
+        profile=Profile(
+            "burn_in" if stream.blocks else "lag",
+            tuple(sweep.points.tolist()),
+            int(sweep.points[found.levelling.place]),
+            tuple(curves),
+        ),
+        settings=settings,
+        _explanations={},
+        _coverage=None,
+        **decided,
+    )
+
+
+def _check_options(
+    reference_logs: Source | None, rules: Rules | None, options: EvaluationOptions
+) -> None:
+    if options.burn_in is not None and not options.block:
+        raise InputError(
+            f"{mention('burn_in')} is the start of each block of a switchback. Name the blocks' "
+            f"column with {mention('block')}."
+        )
+    kind, own = ("block", "block burn_in") if options.block else ("stream", "lags available")
+    served = {*_SERVED.split(), *own.split(), *dict(Dialect.declared())}
+    given = [
+        name
+        for name, declared in options.declared()
+        if name not in served and getattr(options, name) not in (declared.default, "", "refuse")
+    ]
+    for name in ["reference_logs"] * (reference_logs is not None) + given:
+        raise InputError(
+            f"{mention(name)} does not go with {mention(kind)}, which gives long-run means a step "
+            "from every row of one randomised log, in order. Leave out one of the two."
+        )
+    if rules is None:
+        return
+    conditions = rules.conditions
+    if (limited := (conditions.spans != patterns.steps("*")).any(axis=1)).any():
+        raise InputError(
+            f"{conditions.where(conditions.step.first_row(int(limited.argmax())))}: this rule is "
+            f"for some steps only, and with {mention(kind)} a policy runs for ever. Write * for "
+            "the step."
+        )
+
+
+def _with_reference(stated: PolicySet) -> Policies:
+    """The reference as one more column. If none is named it has no rule, and acts as the log."""
+    policies, reference = stated.policies, stated.reference
+    if reference is not None:
+        return policies.select([*range(len(policies)), reference])
+    choice = np.pad(policies.choice, ((0, 0), (0, 0), (0, 1)), constant_values=NO_RULE)
+    return Policies(choice, policies.mixtures)
+
+
+def _identical(policies: Policies, stated: PolicySet) -> Flags:
+    unseen = _with_reference(replace(stated, policies=stated.unseen))
+    kinds: dict[bytes, int] = {}
+    columns = np.vstack([policies.choice[0], unseen.choice[0]]).T
+    kind = np.array([kinds.setdefault(column.tobytes(), len(kinds)) for column in columns])
+    return np.equal.outer(kind, kind)
+
+
+def _settings(log: StreamLog) -> Ints:
+    """[S]: each state's period and open actions, as one code."""
+    codes: dict[tuple[str, ...], int] = {}
+    states, own = (log.strata or log).space.states, len(log.space.state_columns)
+    return np.array([codes.setdefault(state[own:], len(codes)) for state in states])
+
+
+def _differences_in_q(
+    log: StreamLog, stated: PolicySet, span: float, options: EvaluationOptions
+) -> tuple[StreamEstimate, list[Notice]]:
+    stream, space = log.stream, stated.space
+    logger = Logger.of(stream, _settings(log), len(space.actions))
+    warnings = list(stream_notices.randomisation(stream, logger, space, options))
+    chain = RelativeValues(stream, len(space.states))
+    found = differences_in_q(
+        stream,
+        chain,
+        logger,
+        _with_reference(stated),
+        lags=options.lags,
+        has_states=len(log.space.states) > 1,
+        span=span,
+        confidence=options.confidence,
+    )
+    warnings += stream_notices.recurrence(stream, chain)
+    warnings += stream_notices.unsupported(stated.names, found.unsupported)
+    return found, warnings
+
+
+def _switchback(
+    log: StreamLog, blocks: Blocks, stated: PolicySet, span: float, options: EvaluationOptions
+) -> tuple[StreamEstimate, list[Notice]]:
+    stream, space = log.stream, stated.space
+    plays, lengths = _plays(stated), np.diff(blocks.offsets)
+    # One row for each draw of an action, in whose state only the period counts.
+    rows = blocks.offsets[np.unique(blocks.unit, return_index=True)[1]]
+    setting = _settings(log)
+    draws = Stream(
+        np.unique(np.searchsorted(rows, stream.offsets)),
+        setting[stream.state[rows]],
+        stream.action[rows],
+        stream.reward[rows],
+        None if stream.propensity is None else stream.propensity[rows],
+    )
+    logger = Logger.of(draws, np.arange(setting.max() + 1), len(space.actions))
+    lasting = np.unique(blocks.unit[lengths > (options.burn_in or 0)])
+    counts = np.bincount(draws.action[lasting], minlength=len(space.actions))
+    for action in np.unique(plays[plays != AS_LOGGED]).tolist():
+        if counts[action] < _FEWEST_BLOCKS:
+            raise _too_few(space.actions[action], counts[action], len(rows), options.burn_in)
+        if not logger.supported[logger.rows.any(axis=1), action].all():
+            raise InputError(
+                f"{mention('period')} has a period in which no block played "
+                f"{space.actions[action]!r}, so actions cannot be compared within it. Use longer "
+                "periods, or leave those rows out of the log."
+            )
+    chances = 1 / logger.inverse[blocks.unit]
+    found = switchback(stream, blocks, chances, plays, burn_in=options.burn_in, span=span)
+    return found, [
+        *stream_notices.randomisation(draws, logger, space, options),
+        *stream_notices.few_blocks(found),
+        *stream_notices.states_unused(options),
+    ]
+
+
+def _plays(stated: PolicySet) -> Ints:
+    """The one action of each policy, and last of the reference."""
+    policies = _with_reference(stated)
+    choice = policies.choice[0]
+    mixtures = policies.mixtures[choice[0]]
+    if (varies := (choice != choice[0]).any(axis=0) | ((mixtures > 0).sum(axis=1) > 1)).any():
+        raise InputError(
+            f"With {mention('block')} each action was held for a whole block, so the log shows only "
+            f"what always playing one action earns, and {stated.names[varies.argmax()]!r} does not "
+            f"do that. Leave it out of the {mention('policies')}."
+        )
+    return np.where(choice[0] == NO_RULE, AS_LOGGED, mixtures.argmax(axis=1))
+
+
+def _too_few(action: str, count: int, blocks: int, burn_in: int | None) -> InputError:
+    return InputError(
+        f"There are too few blocks: of the {blocks:,} in {mention('block')}, {count} played "
+        f"{action!r}{f' and outlasted the burn-in of {burn_in:,} steps' if burn_in else ''}, and "
+        f"each action needs at least {_FEWEST_BLOCKS}. Log more blocks"
+        + (f", or give a shorter {mention('burn_in')}." if burn_in else ".")
+    )
+
+
+def _interval(centre: Floats, radius: Floats) -> Interval | None:
+    return (float(centre - radius), float(centre + radius)) if radius or not centre else None
