@@ -12,13 +12,14 @@ from perp_ope.core.counts import ENDED
 from perp_ope.core.episodes import Episodes
 from perp_ope.core.labels import Space
 from perp_ope.data.engines.local import LocalSource
-from perp_ope.data.logs.strata import Strata, check_played_open, stratified
 from perp_ope.data.logs import validate
 from perp_ope.data.logs.decode import DecodedBlock, ReadPlan, decode_rows
 from perp_ope.data.logs.encoding import Encoding, LabelEncoder
 from perp_ope.data.logs.episodes import Setting, outside
+from perp_ope.data.logs.filtering import prepared
 from perp_ope.data.logs.grouping import column
 from perp_ope.data.logs.layout import Layout, lay_out
+from perp_ope.data.logs.strata import Strata, check_played_open, stratified
 from perp_ope.data.opening import open_logs
 from perp_ope.data.progress import Progress
 from perp_ope.data.scratch import Kept, Scratch, in_threads
@@ -82,6 +83,7 @@ def read_stream(logs: Source, options: EvaluationOptions) -> StreamLog:
                 f"{mention('engine', 'spark')}. Write it to files, and give those."
             )
         named, tables, reference = open_logs([given], options)
+        tables = prepared(tables, options)
         state_columns, layouts = lay_out(
             tables, reference, replace(options, step="", done=""), None
         )

@@ -17,7 +17,7 @@ from perp_ope.estimators.stream.differences_in_q import differences_in_q
 from perp_ope.estimators.stream.estimate import StreamEstimate
 from perp_ope.estimators.stream.relative_values import RelativeValues
 from perp_ope.estimators.stream.switchback import AS_LOGGED, switchback
-from perp_ope.evaluation import notices, stream_notices
+from perp_ope.evaluation import stream_notices
 from perp_ope.evaluation.candidates import in_strata, stated_policies
 from perp_ope.evaluation.deciding import decide
 from perp_ope.inference.intervals import Inference, Interval
@@ -39,7 +39,7 @@ _SERVED = """
     stream episode step state action reward propensity bin column period reference minimize
     confidence reward_range stationary cross_checks engine memory_limit
 """
-"""With those of `Dialect`. A stream is always stationary, and is always checked against its lags."""
+"""With those of `Dialect`. A stream is always stationary, and always cross-checked by its sweep."""
 _FEWEST_BLOCKS = 3
 
 
@@ -74,10 +74,9 @@ def evaluate_stream(
     warnings += [
         *stream_notices.levelling(found, options, has_states=len(log.space.states) > 1),
         *stream_notices.next_order(found, decided["policies"]),
-        *stream_notices.constant(*seen),
         *stated.notices,
         *log.notices,
-        *notices.range_assumed(None if options.reward_range else seen),
+        *stream_notices.rewards(*seen, options),
     ]
     sweep, runs = found.sweep, len(stream.offsets) - 1
     critical = -stdtrit(np.maximum(found.dof[:-1], 1), (1 - options.confidence) / 2)
@@ -229,9 +228,9 @@ def _plays(stated: PolicySet) -> Ints:
     mixtures = policies.mixtures[choice[0]]
     if (varies := (choice != choice[0]).any(axis=0) | ((mixtures > 0).sum(axis=1) > 1)).any():
         raise InputError(
-            f"With {mention('block')} each action was held for a whole block, so the log shows only "
-            f"what always playing one action earns, and {stated.names[varies.argmax()]!r} does not "
-            f"do that. Leave it out of the {mention('policies')}."
+            f"With {mention('block')} each action was held for a whole block, so the log shows "
+            f"only what always playing one action earns, and {stated.names[varies.argmax()]!r} "
+            f"does not do that. Leave it out of the {mention('policies')}."
         )
     return np.where(choice[0] == NO_RULE, AS_LOGGED, mixtures.argmax(axis=1))
 

@@ -89,7 +89,7 @@ def levelling(
         yield Notice(
             "not_levelled",
             f"The estimate still moves after {mention(name, used)}, so carry-over lasts longer and "
-            f"the result is biased. Give at least {chosen.level:,}, or leave it out to have it chosen."
+            f"the result is biased. Give more, or leave it out to have it chosen."
             if is_stated
             else f"Carry-over seems to last beyond {used:,} steps, which is as far as this log "
             f"can look, so the result may be biased. It needs {more_data}.",
@@ -170,11 +170,17 @@ def states_unused(options: EvaluationOptions) -> Iterator[Notice]:
         )
 
 
-def constant(least: float, most: float) -> Iterator[Notice]:
-    """Rewards that never vary."""
+def rewards(least: float, most: float, options: EvaluationOptions) -> Iterator[Notice]:
+    """Rewards that never vary, or whose range had to be assumed."""
     if least == most:
         yield Notice(
             "not_enough_data",
             f"There is not enough data: every reward is {least:g}, so the log cannot tell the "
             "policies apart. Check the reward column, or log more steps.",
+        )
+    elif options.reward_range is None:
+        yield Notice(
+            "reward_range_assumed",
+            f"The intervals allow for a rare step that pays anything from {least:g} to {most:g}, "
+            f"as seen. If it could pay more or less, give {mention('reward_range')}.",
         )

@@ -44,9 +44,7 @@ def forest(summary: Summary, rows: Sequence[Row]) -> Markup:
         axes.set_yticks(range(len(rows)), names, color=INK, size=12 if narrow else 14)
         for tick, row in zip(axes.get_yticklabels(), rows, strict=True):
             tick.set_fontweight("bold" if row.recommended else "normal")
-        axes.set(
-            xlim=(low, high), ylim=(len(rows) - 0.4, -0.6), xlabel=summary.measure
-        )
+        axes.set(xlim=(low, high), ylim=(len(rows) - 0.4, -0.6), xlabel=summary.measure)
         axes.xaxis.set_major_locator(MaxNLocator(3 if narrow else 8, steps=[1, 2, 5, 10]))
         axes.tick_params(length=0, pad=7)
         axes.spines["left"].set_visible(False)
@@ -72,9 +70,7 @@ def overview(summary: Summary) -> Markup:
                 axes.vlines(ranks, lows, highs, color=colour, lw=width, alpha=0.5)
                 axes.plot(ranks, centres, "o", color=colour, mew=0, ms=max(width * 1.4, 2))
         axes.axhline(0, color=INK, lw=1)
-        axes.set(
-            ylim=_limits(summary, summary.rows), xlabel="Rank", ylabel=summary.measure
-        )
+        axes.set(ylim=_limits(summary, summary.rows), xlabel="Rank", ylabel=summary.measure)
         axes.xaxis.set_major_locator(MaxNLocator(5 if narrow else 10, integer=True))
         axes.grid(axis="y")
 

@@ -26,7 +26,9 @@ def profiles(summary: Summary) -> list[tuple[Row, Markup]]:
         for row in summary.rows
         if row.result.policy in curves and row.result.difference_interval != (0, 0)
     ]
-    return [(row, _drawn(summary, profile, row, curves[row.result.policy])) for row in rows[:_DRAWN]]
+    return [
+        (row, _drawn(summary, profile, row, curves[row.result.policy])) for row in rows[:_DRAWN]
+    ]
 
 
 def _drawn(summary: Summary, profile: Profile, row: Row, curve: Curve) -> Markup:

@@ -38,7 +38,9 @@ class Market:
         # One draw decides the step: a return if the state is below a bound, or a booking if above.
         draw = rng.random(steps) * (self.demand + 1)
         chance = np.maximum(draw - 1, 0) / self.demand
-        bounds = np.where(draw < 1, -size * (1 - draw), size * chance / APPEAL[action] / (1 - chance))
+        bounds = np.where(
+            draw < 1, -size * (1 - draw), size * chance / APPEAL[action] / (1 - chance)
+        )
         free = accumulate(
             bounds.tolist(),
             lambda s, bound: s + (s < -bound) if bound < 0 else s - (s > bound),

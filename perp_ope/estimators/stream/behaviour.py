@@ -73,7 +73,9 @@ class Logger:
         """[S × A]: a row's effect on the sum of `scores` [rows] through the counted shares."""
         if self.strata is None:
             return np.zeros(self.rows.size)
-        sums = _pooled(total(self.cell, scores, self.rows.size).reshape(self.rows.shape), self.strata)
+        sums = _pooled(
+            total(self.cell, scores, self.rows.size).reshape(self.rows.shape), self.strata
+        )
         rows = _pooled(self.rows, self.strata)
         effect = ratio(sums.sum(axis=1), rows.sum(axis=1))[:, None] - ratio(sums, rows)
         # The mean of a few rows would explain away their own noise.

@@ -72,7 +72,9 @@ def differences_in_q(
     found[:, -1] += np.append(rows.sums(chain.surprise), stream.reward.sum()) / len(stream)
     influence = found[:-1]
     critical = -float(stdtrit(rows.blocks - 1, (1 - confidence) / 2))
-    low, high = _next_order(second, np.abs(against_reference(columns[0] - columns[2])[-1]), critical)
+    low, high = _next_order(
+        second, np.abs(against_reference(columns[0] - columns[2])[-1]), critical
+    )
 
     share = logger.rows.sum(axis=1) / len(stream)
     lacking = share[:, None] * ~logger.supported

@@ -19,7 +19,13 @@ _LEAST_BURN_IN, _MOST_BURN_IN = 0.1, 0.75
 
 
 def switchback(
-    stream: Stream, blocks: Blocks, chances: Floats, plays: Ints, *, burn_in: int | None, span: float
+    stream: Stream,
+    blocks: Blocks,
+    chances: Floats,
+    plays: Ints,
+    *,
+    burn_in: int | None,
+    span: float,
 ) -> StreamEstimate:
     """P policies against the last. Each always `plays` one action, which some blocks played.
 
