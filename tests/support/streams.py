@@ -31,6 +31,18 @@ class Market:
     def value(self, treated):
         return self.shares(treated) @ self._rates(treated)[1]
 
+    def least_error(self, steps):
+        """The standard error of Differences-in-Q under a fair coin, given the true values."""
+        shares, (back, booked) = self.shares(0.5), self._rates(0.5)
+        # V(s + 1) − V(s), summed from the nearer tail, where it keeps its digits.
+        excess = shares * (shares @ booked - booked)
+        flow = np.where(
+            shares.cumsum() < 0.5, excess.cumsum(), excess - excess[::-1].cumsum()[::-1]
+        )
+        rise = np.divide(flow, shares * back, out=np.zeros(len(flow)), where=shares * back > 1e-200)
+        squares = back * rise**2 + booked * (1 - np.roll(rise, 1)) ** 2
+        return 2 * np.sqrt((shares @ squares - (shares @ booked) ** 2) / steps)
+
     def log(self, steps, seed, treated=0.5):
         """It starts in the long run. `treated` is one chance, or one for each step."""
         rng, size = np.random.default_rng(seed), self.listings

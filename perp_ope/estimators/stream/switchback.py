@@ -1,8 +1,8 @@
 """Switchback experiments (Hu and Wager, 2022): block means after a burn-in, with a jackknife.
 
 The value of always playing a is Σ y/μ over Σ m/μ in the blocks that played it. A block has m steps
-after its burn-in, which earn y in all, and μ is the chance of its action. Each period's own level is
-taken out of y first.
+after its burn-in, which earn y in all, and μ is the chance of its action. Each period's own level
+is taken out of y first.
 """
 
 import numpy as np
