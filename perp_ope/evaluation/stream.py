@@ -111,11 +111,6 @@ def evaluate_stream(
 def _check_options(
     reference_logs: Source | None, rules: Rules | None, options: EvaluationOptions
 ) -> None:
-    if options.burn_in is not None and not options.block:
-        raise InputError(
-            f"{mention('burn_in')} is the start of each block of a switchback. Name the blocks' "
-            f"column with {mention('block')}."
-        )
     kind, own = ("block", "block burn_in") if options.block else ("stream", "lags available")
     served = {*_SERVED.split(), *own.split(), *dict(Dialect.declared())}
     given = [

@@ -35,7 +35,6 @@ def _drawn(summary: Summary, profile: Profile, row: Row, curve: Curve) -> Markup
     points, name = profile.points, "lag" if profile.over == "lag" else "burn-in"
 
     def draw(axes: Axes, narrow: bool) -> None:
-        axes.axhline(0, color=INK, lw=1)
         if band := [(x, *ends) for x, ends in zip(points, curve.intervals, strict=False) if ends]:
             at, lows, highs = zip(*band, strict=True)
             label = f"{summary.level} interval"
@@ -56,12 +55,14 @@ def _drawn(summary: Summary, profile: Profile, row: Row, curve: Curve) -> Markup
             axes.set_xlim(-0.3, 1.15 * points[-1])
         else:
             axes.xaxis.set_major_locator(MaxNLocator(5 if narrow else 10, integer=True))
+        low, high = axes.get_ylim()
         if ends := row.result.difference_interval:
             # The noise of far lags would flatten the part that matters.
-            (low, high), reach = axes.get_ylim(), _REACH * (ends[1] - ends[0])
-            shown = [0, *ends, curve.differences[0], row.naive.difference if row.naive else 0]
-            axes.set_ylim(max(low, min(shown) - reach), min(high, max(shown) + reach))
-        axes.set(xlabel=f"{name.capitalize()}, in steps", ylabel=summary.measure)
+            shown = [*ends, curve.differences[0], *([row.naive.difference] if row.naive else [])]
+            reach = _REACH * (ends[1] - ends[0])
+            low, high = max(low, min(shown) - reach), min(high, max(shown) + reach)
+        axes.axhline(0, color=INK, lw=1, zorder=1)
+        axes.set(ylim=(low, high), xlabel=f"{name.capitalize()}, in steps", ylabel=summary.measure)
         axes.grid(axis="y")
         if axes.get_legend_handles_labels()[0]:
             axes.legend(

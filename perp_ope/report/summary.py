@@ -169,8 +169,9 @@ class Summary:
         if row is None or row.naive is None:
             return ""
         return (
-            f"A naive A/B comparison, which overlooks what an action does to later steps, gives "
-            f"{self.digits.signed(row.naive.difference)} for {row.name}, against {row.difference}."
+            f"For {row.name}, a naive A/B comparison gives "
+            f"{self.digits.signed(row.naive.difference)} instead of {row.difference}, as it "
+            "overlooks what an action does to later steps."
         )
 
     @cached_property

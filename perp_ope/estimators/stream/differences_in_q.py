@@ -28,6 +28,8 @@ from perp_ope.estimators.stream.relative_values import RelativeValues
 from perp_ope.mdp.policies import Policies
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 100, 10
+_FALSE_ALARM = 0.001
+"""Following the noise of a far lag costs many standard errors, the more so if a state serves."""
 _WINDOWS = 5
 """A block, or a run, is at least so many times as long as an action is credited for."""
 
@@ -62,7 +64,8 @@ def differences_in_q(
     points = grid(rows.top, lags)
     curves = np.stack([rows.by_lag(table, points) for table in _tables(distinct)], axis=-1)
     curves = against_reference(curves[..., kind])[..., :-1]
-    sweep = Sweep(points, curves[:, -1], curves[:, :-1], rows.blocks - 1)
+    false_alarm = _FALSE_ALARM / (10 if has_states else 1)
+    sweep = Sweep(points, curves[:, -1], curves[:, :-1], rows.blocks - 1, false_alarm)
     least = 0 if has_states or lags is not None else max(memory(chain.surprise, rows.top), 1)
     levelling = level_off(sweep, lags, least)
 

@@ -8,7 +8,6 @@ from scipy.special import stdtrit
 
 from perp_ope.core.arrays import Floats, Ints
 
-_FALSE_ALARM = 0.01
 _ROUNDING = 1e-9
 _CLEAR_SCORE, _LEAST_CORRELATION, _LEAST_WINDOWS = 3.5, 0.01, 50
 
@@ -30,13 +29,15 @@ class Sweep:
     influence: Floats
     """[K, B, P]."""
     dof: float
+    false_alarm: float
+    """The chance that a level curve is seen to move."""
 
     def moves_after(self, place: int) -> bool:
         """Whether any later estimate differs from this one by more than chance allows."""
         gaps = np.abs(self.differences[place + 1 :] - self.differences[place])
         spread = np.linalg.norm(self.influence[place + 1 :] - self.influence[place], axis=1)
         tests = max(np.count_nonzero(spread), 1)
-        critical = -stdtrit(max(self.dof, 1), _FALSE_ALARM / 2 / tests)
+        critical = -stdtrit(max(self.dof, 1), self.false_alarm / 2 / tests)
         return bool((gaps > critical * spread + _ROUNDING * np.abs(self.differences).max()).any())
 
     def place(self, point: int) -> int:

@@ -14,6 +14,7 @@ from perp_ope.estimators.stream.levelling import Sweep, grid, level_off
 
 AS_LOGGED = -1
 """The action of the policy that is the switchback itself."""
+_FALSE_ALARM = 0.01
 _LEAST_BURN_IN, _MOST_BURN_IN = 0.1, 0.75
 """As shares of a typical block."""
 
@@ -55,7 +56,7 @@ def switchback(
 
     found = [values(dropped) for dropped in points.tolist()]
     curves = np.array([columns[:, :-1] for columns, _, _ in found])
-    sweep = Sweep(points, curves[:, -1], curves[:, :-1], float(found[-1][1].min()) - 1)
+    sweep = Sweep(points, curves[:, -1], curves[:, :-1], found[-1][1].min() - 1, _FALSE_ALARM)
     levelling = level_off(sweep, burn_in, min(int(np.ceil(_LEAST_BURN_IN * typical)), points[-1]))
     columns, behind, leverage = found[levelling.place]
     influence, remainder = columns[:-1], np.append(levelling.remainder, 0.0)

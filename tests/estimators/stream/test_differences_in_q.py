@@ -96,7 +96,7 @@ def test_iterating_and_factorising_agree():
 
 def test_without_states_the_lag_is_where_the_estimate_levels_off():
     found = evaluated(echo_log(50_000, 0))
-    assert 2 <= found.profile.used <= 6
+    assert 2 <= found.profile.used <= 8
     assert found.profile.curves[1].differences[:3] == pytest.approx([1, 0.6, 0.3], abs=0.05)
     assert holds(found.policies[1].difference_interval, 0.3)
     assert codes(found) == {"lags_chosen"}
