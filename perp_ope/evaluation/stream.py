@@ -148,7 +148,8 @@ def _identical(policies: Policies, stated: PolicySet) -> Flags:
     kinds: dict[bytes, int] = {}
     columns = np.vstack([policies.choice[0], unseen.choice[0]]).T
     kind = np.array([kinds.setdefault(column.tobytes(), len(kinds)) for column in columns])
-    return np.equal.outer(kind, kind)
+    identical: Flags = kind[:, None] == kind
+    return identical
 
 
 def _settings(log: StreamLog) -> Ints:

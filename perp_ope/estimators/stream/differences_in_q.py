@@ -58,7 +58,7 @@ def differences_in_q(
 
     `span` is the range of a reward.
     """
-    rows = _Rows(stream, chain, logger, lags)
+    rows = _Windows(stream, chain, logger, lags)
     _, first, kind = np.unique(policies.choice[0], axis=1, return_index=True, return_inverse=True)
     distinct, kind = policies.select(first), kind.ravel()
     points = grid(rows.top, lags)
@@ -123,7 +123,7 @@ def _next_order(term: Floats, carry_over: Floats, critical: float) -> tuple[Floa
     return np.clip(centre - radius, -most, 0), np.clip(centre + radius, 0, most)
 
 
-class _Rows:
+class _Windows:
     """The stream in consecutive blocks. A row counts at lag L if L + 1 used rows begin with it."""
 
     def __init__(
@@ -200,7 +200,8 @@ class _Rows:
         """The sum of the `lag` weights before each row, within its run."""
         sums, offsets = np.append(0.0, np.cumsum(weight)), self.stream.offsets
         start = np.maximum(np.arange(len(weight)) - lag, np.repeat(offsets[:-1], np.diff(offsets)))
-        return sums[:-1] - sums[start]
+        earlier: Floats = sums[:-1] - sums[start]
+        return earlier
 
 
 def _mean(sums: Floats, counts: Floats) -> Floats:

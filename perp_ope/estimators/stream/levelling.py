@@ -36,7 +36,7 @@ class Sweep:
         """Whether any later estimate differs from this one by more than chance allows."""
         gaps = np.abs(self.differences[place + 1 :] - self.differences[place])
         spread = np.linalg.norm(self.influence[place + 1 :] - self.influence[place], axis=1)
-        tests = max(np.count_nonzero(spread), 1)
+        tests = max(int(np.count_nonzero(spread)), 1)
         critical = -stdtrit(max(self.dof, 1), self.false_alarm / 2 / tests)
         return bool((gaps > critical * spread + _ROUNDING * np.abs(self.differences).max()).any())
 

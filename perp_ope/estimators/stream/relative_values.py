@@ -45,7 +45,7 @@ class RelativeValues:
         flow = np.where(recurs, count, 0).astype(np.float64)
         visits = total(source, flow, states)
         self._visits = np.maximum(visits, 1.0)
-        ranked = np.lexsort([-visits, self._kind])
+        ranked = np.lexsort((-visits, self._kind))
         self._anchors = ranked[np.unique(self._kind[ranked], return_index=True)[1]]
         anchor, every = self._anchors[self._kind], np.arange(states)
         free = sparse.diags_array((anchor != every).astype(np.float64))

@@ -62,6 +62,11 @@ def test_runs_that_switch_together_count_once():
     assert evaluated(apart, burn_in=50).stream.blocks == 200
 
 
+def test_markets_that_each_keep_one_action():
+    found = evaluated(episode="block", burn_in=50)
+    assert (found.policies, found.stream.runs) == (evaluated(burn_in=50).policies, 100)
+
+
 def test_blocks_that_share_a_draw_are_noticed():
     assert "actions_persist" in codes(evaluated(LOG.assign(block=LOG.step // 100)))
 
