@@ -16,7 +16,7 @@ from perp_ope.estimators.task import Task
 from perp_ope.evaluation import missing, notices
 from perp_ope.evaluation.cross_checks import cross_checks
 from perp_ope.evaluation.deciding import decide
-from perp_ope.evaluation.explain import coverage, explain
+from perp_ope.evaluation.explain import coverage, explain, profile
 from perp_ope.inference.intervals import Inference
 from perp_ope.limits import check_sizes
 from perp_ope.mdp.returns import ReturnBounds
@@ -114,6 +114,7 @@ def assess(
         ),
         warnings=tuple(warnings),
         cross_checks=checks,
+        profile=profile(found, names, reference, options.confidence),
         settings=settings,
         _explanations=explanations,
         _coverage=coverage(analysis, counts, space),

@@ -8,6 +8,7 @@ from perp_ope.data.reader import read_logs
 from perp_ope.data.sources import NamedFile, Source
 from perp_ope.evaluation.assess import assess
 from perp_ope.evaluation.candidates import policies_for
+from perp_ope.evaluation.stream import evaluate_stream
 from perp_ope.limits import Limits
 from perp_ope.options import INPUTS, OPTIONS, documented
 from perp_ope.options.evaluation import EvaluationOptions
@@ -78,6 +79,8 @@ def evaluate(
     """
     settings, options = _settings(locals()), EvaluationOptions.of(locals())
     rules = None if policies is None else read_rules(policies, dialect=options, limits=limits)
+    if options.stream or options.block:
+        return evaluate_stream(logs, reference_logs, rules, options, settings)
     with read_logs(logs, reference_logs, options) as read:
         return assess(read, policies_for(read, rules, options), options, settings)
 

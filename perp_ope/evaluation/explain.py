@@ -1,13 +1,18 @@
 """An analysis's explanations, with labels in place of codes."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.special import ndtri
 
 from perp_ope.core.counts import Counts
 from perp_ope.core.labels import Space
+from perp_ope.estimators.carryover.estimator import CarryoverEstimate
 from perp_ope.estimators.tabular.attribution import THIN
 from perp_ope.estimators.tabular.estimator import TabularEstimate
+from perp_ope.inference.estimate import Estimate
 from perp_ope.mdp.model import OTHER
-from perp_ope.results.evaluation import Cell, Coverage, Explanation, GainSource
+from perp_ope.results.evaluation import Cell, Coverage, Curve, Explanation, GainSource, Profile
 
 NO_ACTION = "(no rule, and the reference log never came here)"
 _MAPPED_STATES = 40
@@ -59,3 +64,17 @@ def coverage(analysis: TabularEstimate, counts: Counts, space: Space) -> Coverag
             for row in analysis.attribution.thinnest[:, shown].T.tolist()
         ),
     )
+
+
+def profile(
+    found: Estimate, names: Sequence[str], reference: int | None, confidence: float
+) -> Profile | None:
+    """Each difference against the lag, with plain intervals, where the estimator has one."""
+    if not isinstance(found, CarryoverEstimate):
+        return None
+    by_lag, curves = found.by_lag, []
+    for p, name in enumerate(names):
+        centre, radius = by_lag.differences[:, p], ndtri((1 + confidence) / 2) * by_lag.stderr[:, p]
+        ends = zip((centre - radius).tolist(), (centre + radius).tolist(), strict=True)
+        curves += [Curve(name, tuple(centre.tolist()), tuple(ends))] * (p != reference)
+    return Profile("lag", by_lag.lags, by_lag.lags[-1], tuple(curves))
