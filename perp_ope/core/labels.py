@@ -22,6 +22,7 @@ _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _BIN = re.compile(rf"\[(-inf|{_NUMBER}), (inf|{_NUMBER})\)", re.ASCII)
 _PLAIN_NUMBER = re.compile(_NUMBER, re.ASCII)
 _WHOLE = re.compile(r"([+-]?\d+)\.0+")
+_PADDED = re.compile(r"([+-]?\d+\.\d*[1-9])0*")
 _DIGITS = re.compile(r"(\d+)")
 
 
@@ -58,7 +59,7 @@ class Space:
 
 
 def label(value: object) -> str:
-    """A value as trimmed NFC text. A missing one is empty, and a whole float has no `.0`."""
+    """A value as trimmed NFC text. A missing one is empty, and no fraction ends in 0."""
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value.strip())
     if isinstance(value, bool | np.bool_):
@@ -73,7 +74,8 @@ def label(value: object) -> str:
         # Bytes that are not text, such as a binary id's, keep those that look like spaces.
         return text if text.isprintable() else repr(value)[2:-1].replace(" ", r"\x20")
     if isinstance(value, Decimal) and abs(value.adjusted()) < _LONGEST_DECIMAL:
-        return format(value, "f")
+        text = format(value, "f") if value else "0"
+        return "" if value.is_nan() else text.rstrip("0").rstrip(".") if "." in text else text
     missing = value is None or type(value).__name__ in ("NAType", "NaTType")  # Those of pandas.
     return "" if missing else label(str(value))
 
@@ -108,7 +110,13 @@ def match(labels: Sequence[str], known: Sequence[str]) -> list[int | None]:
     if all(text in place for text in labels):
         return [place[text] for text in labels]
     partner = {key: place[group[0]] for key, group in spellings(known).items() if len(group) == 1}
-    return [place[text] if text in place else partner.get(_fold(text)) for text in labels]
+    found = [place[text] if text in place else partner.get(_fold(text)) for text in labels]
+    # 14.50 is 14.5, unless either side has both, as it may have the versions 1.1 and 1.10.
+    theirs = _unpadded(known)
+    for key, group in _unpadded(set(labels)).items():
+        if len(group) == 1 == len(theirs.get(key, ())):
+            place[group[0]] = place[theirs[key][0]]
+    return [place.get(text, code) for text, code in zip(labels, found, strict=True)]
 
 
 def nearest(text: str, known: Sequence[str]) -> list[str]:
@@ -133,6 +141,14 @@ def bin_bounds(text: str) -> tuple[float, float]:
     """A bin's lower edge, which it holds, and its upper edge, which it does not."""
     low, high = text[1:-1].split(", ")
     return float(low), float(high)
+
+
+def _unpadded(labels: Iterable[str]) -> dict[str, list[str]]:
+    """The fractions among the labels, grouped by what they are without trailing zeros."""
+    groups = defaultdict(list)
+    for found in filter(None, map(_PADDED.fullmatch, labels)):
+        groups[found[1]].append(found[0])
+    return groups
 
 
 def _fold(text: str) -> str:

@@ -2,7 +2,8 @@
 
 import glob
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -11,6 +12,7 @@ from perp_ope.errors import InputError
 
 _VERSIONED = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 """What marks a table whose folder also keeps the files of its earlier versions."""
+_MARKER = re.compile(r"_(?:SUCCESS|(?:common_)?metadata|(?:started|committed)_\w+)")
 
 
 def data_files(path: Path) -> list[Path]:
@@ -24,7 +26,18 @@ def data_files(path: Path) -> list[Path]:
         names = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
         found = [root / name for name in names if not any(map(_is_hidden, Path(name).parts))]
     files = sorted(filter(Path.is_file, found), key=lambda file: natural(str(file)))
-    for folder in {folder for file in files for folder in file.parents}:
+    check_unversioned(files)
+    return files
+
+
+def is_marker(file: Path) -> bool:
+    """Whether Spark and its kin leave a file of this name beside the parts of a table."""
+    return _MARKER.fullmatch(file.name) is not None
+
+
+def check_unversioned(files: Iterable[Path]) -> None:
+    """Refuse the parts of a table that keeps its earlier versions."""
+    for folder in {folder for file in files for folder in file.absolute().parents}:
         for mark, kind in _VERSIONED.items():
             if any(folder.glob(mark)):
                 raise InputError(
@@ -32,7 +45,6 @@ def data_files(path: Path) -> list[Path]:
                     "since changed or deleted. Export it, or read it with its own library and "
                     "pass the frame."
                 )
-    return files
 
 
 def partition_of(file: Path) -> dict[str, str]:

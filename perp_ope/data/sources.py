@@ -15,11 +15,13 @@ from perp_ope.core.arrays import Floats
 from perp_ope.core.labels import nearest
 from perp_ope.data.folders import data_files, partition_of
 from perp_ope.data.scratch import Scratch
-from perp_ope.data.tables.cells import coded
+from perp_ope.data.tables.cells import valued
+from perp_ope.data.tables.conventions import join
 from perp_ope.data.tables.files import open_file
 from perp_ope.data.tables.frames import from_arrow, from_pandas, from_polars, from_records
 from perp_ope.data.tables.numerals import numbers
 from perp_ope.data.tables.table import Block, Chunk, Origin, Reading, Table
+from perp_ope.data.tables.table import check_rows as check_rows
 from perp_ope.errors import InputError, LimitError
 from perp_ope.limits import Limits
 from perp_ope.notices import Notice
@@ -27,6 +29,9 @@ from perp_ope.options.reading import Dialect
 
 Source: TypeAlias = Any
 """A path, folder, glob, `-`, open file, frame, Arrow table or list of dicts, or a list of those."""
+_ARROW_READERS = ("to_table", "read_all", "read")
+"""The methods by which Arrow's datasets and its readers of files give their table."""
+_HELD_CELL_BYTES = 100
 
 
 @dataclass(frozen=True)
@@ -37,11 +42,13 @@ class NamedFile:
     name: str
     partition: Mapping[str, str] | None = None
     """The `key=value` folders that it was found under."""
+    listed: bool = False
+    """Whether its own path was given, and not a folder or a glob."""
 
 
 def parts(source: Source, what: str, scratch: Scratch) -> Iterator[tuple[str, Any]]:
     """Each single table in a source with its name. Whatever is on disk becomes a `NamedFile`."""
-    if isinstance(source, Iterator) and not hasattr(source, "read"):
+    if isinstance(source, Iterator) and not _is_stream(source):
         source = list(source)
     if isinstance(source, list | tuple) and source and not isinstance(source[0], Mapping):
         for index, part in enumerate(source):
@@ -52,7 +59,7 @@ def parts(source: Source, what: str, scratch: Scratch) -> Iterator[tuple[str, An
         yield from ((file.name, file) for file in _files(os.fspath(source), scratch))
     elif isinstance(source, NamedFile):
         yield source.name, source
-    elif callable(getattr(type(source), "read", None)):
+    elif _is_stream(source):
         yield what, _kept(source, what, scratch)
     else:
         yield what, source
@@ -75,6 +82,8 @@ def open_table(name: str, part: Any, reading: Reading) -> Table | None:
         return from_pandas(part, name, reading)
     if is_spark(part):
         part = part.toArrow()
+    elif type(part).__module__.startswith("pyarrow."):
+        part = next((getattr(part, how)() for how in _ARROW_READERS if hasattr(part, how)), part)
     elif hasattr(type(part), "collect_schema") and hasattr(type(part), "collect"):
         part = part.collect()
     if (polars := sys.modules.get("polars")) and isinstance(part, polars.DataFrame):
@@ -110,7 +119,7 @@ class TextTable:
 
     def text(self, column: str) -> list[str]:
         """A column as trimmed NFC text, with `""` for a blank."""
-        found = (coded(chunk, chunk.table.require(column, "")) for chunk in self._chunks)
+        found = (valued(chunk, chunk.table.require(column, "")) for chunk in self._chunks)
         return [text for part in found for text in np.array(part.labels, object)[part.codes]]
 
     def numbers(self, column: str, blank: float | None = None) -> Floats:
@@ -139,22 +148,33 @@ def read_table(
     `landmark` is a column's name, by which to know its header and its sheet.
     """
     chunks: list[Chunk] = []
-    notices, names = [], []
+    notices, names, tables = [], [], []
+    reading, rows, size = Reading(dialect, limits, landmark), 0, 0
     with Scratch() as scratch:
         for name, part in parts(source, what, scratch):
             names.append(name)
-            if table := open_table(name, part, Reading(dialect, limits, landmark)):
+            if table := open_table(name, part, reading):
                 named = [index for index, column in enumerate(table.columns) if _is_name(column)]
                 own: list[Chunk] = []
                 for block in table.blocks(named):
                     if len(chunk := block.parse()):
                         own.append(chunk)
-                    check_rows(sum(map(len, chunks + own)), name, limits)
+                    rows += len(chunk)
+                    size += sum(cells.nbytes for cells in chunk.cells.values())
+                    size += _HELD_CELL_BYTES * len(chunk) * len(named)
+                    reading.check_rows(rows, name)
+                    if size > reading.memory:
+                        raise LimitError(
+                            f"{name}: its rows take more than the limit of {reading.memory:,} "
+                            "bytes of memory. Write fewer, with * and ranges."
+                        )
                 held = _Held(table, own)  # A pipe's copy is gone once this block ends.
+                tables.append(held)
                 chunks += held.chunks
                 notices += table.notices
     if not chunks:
         raise no_rows(names or [what])
+    join(tables, [False] * len(tables))
     return TextTable(chunks, notices)
 
 
@@ -163,7 +183,7 @@ class _Held(Table):
 
     def __init__(self, table: Table, chunks: Sequence[Chunk]) -> None:
         super().__init__(table.origin, table.columns, table.reading)
-        self.delimiter = table.delimiter
+        self.delimiter, self.conventions = table.delimiter, table.conventions
         self.chunks = [replace(chunk, table=self) for chunk in chunks]
 
     def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
@@ -188,18 +208,16 @@ def no_rows(names: Sequence[str]) -> InputError:
     )
 
 
-def check_rows(rows: int, name: str, limits: Limits) -> None:
-    """Refuse more rows than the limit."""
-    if limits.rows is not None and rows > limits.rows:
-        raise LimitError(
-            f"{name}: there are more than the limit of {limits.rows:,} rows. Reduce a log to "
-            "counts first, or raise the limit `rows`."
-        )
-
-
 def _is_name(column: str) -> bool:
     """False for the index columns that pandas and R write."""
     return bool(column) and not column.startswith(("Unnamed: ", "__index_level_"))
+
+
+def _is_stream(source: object) -> bool:
+    """Whether this is an open file. The readers of pandas and Arrow have `read` too, for tables."""
+    kind = type(source)
+    gives_tables = kind.__module__.startswith(("pandas.", "pyarrow.parquet"))
+    return callable(getattr(kind, "read", None)) and not gives_tables
 
 
 def _files(given: str, scratch: Scratch) -> Iterator[NamedFile]:
@@ -210,7 +228,7 @@ def _files(given: str, scratch: Scratch) -> Iterator[NamedFile]:
     if "\n" in given or "\0" in given or max(map(len, given.split("/"))) > 255 or not given:
         raise InputError(f"{given[:40]!r} is not a path. Give a file's name, and not its text.")
     if path.is_file():
-        yield NamedFile(path, given)
+        yield NamedFile(path, given, listed=True)
     elif path.exists() and not path.is_dir():
         with path.open("rb") as pipe:
             yield _kept(pipe, given, scratch)
@@ -227,6 +245,6 @@ def _kept(stream: IO[Any], name: str, scratch: Scratch) -> NamedFile:
     """A copy of what can be read only once."""
     path = scratch.new_path()
     with path.open("wb") as file:
-        while data := stream.read(1 << 20):
+        while isinstance(data := stream.read(1 << 20), str | bytes | bytearray) and data:
             file.write(data.encode(errors="surrogateescape") if isinstance(data, str) else data)
     return NamedFile(path, name)

@@ -77,9 +77,12 @@ def test_currencies_are_not_added_up(file, texts):
         rewards(file, *texts)
 
 
-@pytest.mark.parametrize("text", ["NULL", "\\N", "-"])
-def test_missing_reward_is_named_as_such(file, text):
-    assert "missing value. Write its number, and 0" in refusal(file("action,reward", f"a,{text}"))
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("NULL", "--missing-rewards"), ("\\N", "--missing-rewards"), ("-", "a missing value")],
+)
+def test_missing_reward_is_named_as_such(file, text, words):
+    assert words in refusal(file("action,reward", f"a,{text}"))
 
 
 def test_column_that_looks_like_integers_for_long(file):
@@ -260,15 +263,18 @@ def test_a_decimal_comma_does_not_apply_to_stored_numbers(log):
 
 
 @pytest.mark.parametrize("stored", [1.5, 1.234])
-def test_stored_fractions_beside_text_with_a_decimal_comma_are_refused(stored):
-    assert "one way" in refusal(rows_paying(stored, "1,234"), decimal=",")
+def test_stored_fractions_say_nothing_of_the_text_beside_them(stored):
+    assert "--decimal" in refusal(rows_paying(stored, "1,234"))
+    found = counted(rows_paying(stored, "1,234"), decimal=",")
+    assert list(found.values()) == [[2, pytest.approx(stored + 1.234)]]
+    assert "one way" in refusal(rows_paying(stored, "1.234", "0,5"))
 
 
 def test_a_decimal_zero_is_the_label_zero():
     actions = pa.array([Decimal(0), Decimal(1)], pa.decimal128(38, 8))
     table = pa.table({"action": actions, "reward": [1, 1]})
     for log in (table, table.to_pandas()):
-        assert read(log).space.actions == ("0.00000000", "1.00000000")
+        assert read(log).space.actions == ("0", "1")
 
 
 def test_binary_ids_are_not_trimmed():

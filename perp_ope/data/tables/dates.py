@@ -1,13 +1,16 @@
 """Written dates as day numbers, and which of their numbers is the day, the month and the year."""
 
 import re
+from collections.abc import Sequence
 from datetime import date, datetime
 from functools import partial
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from perp_ope.data.tables.cells import plain
-from perp_ope.data.tables.table import Chunk
+from perp_ope.data.tables.conventions import of_log, of_table
+from perp_ope.data.tables.table import Chunk, Table
 from perp_ope.errors import mention
 
 _SHORT = (
@@ -19,17 +22,21 @@ _YEAR_FIRST = re.compile(
     r"(\d{4}) ?[./ 年년-] ?(\d{1,2})(?: ?[./ 月월-] ?(\d{1,2}))? ?[.月월日일]?"
 )
 _ELAPSED = re.compile(r"(\d{1,4}) days?")
+_Parts = tuple[set[str], set[str], set[str]]
+"""The first, second and third numbers of a column's dates."""
 
 
 def date_orders(chunk: Chunk, column: int) -> list[str]:
-    """The order of day and month that was stated, or those that the whole column allows."""
+    """The order of day and month that was stated, or those that the whole log allows."""
     table = chunk.table
     if stated := table.reading.dialect.date_order:
         return [stated]
-    if ("dates", column) not in table.conventions:
-        table.conventions["dates", column] = _allowed_orders(chunk, column)
-    known: list[str] = table.conventions["dates", column]
-    return known
+    own = of_table(table, column, _own_parts)
+    if own[0] and not _is_proved(own):
+        pooled = of_log(table, column, _pooled_parts)[table.delimiter]
+        # Where the files disagree, each is on its own.
+        own = own if min(map(_largest, pooled[:2])) > 12 else pooled
+    return _allowed_orders(chunk, column, own)
 
 
 def day_number(text: str, date_order: str) -> int:
@@ -63,15 +70,34 @@ def _spelt_out(text: str, *, year_first: bool) -> date:
     return date(one.year, one.month, one.day)
 
 
-def _allowed_orders(chunk: Chunk, column: int) -> list[str]:
-    firsts, seconds, thirds = set[str](), set[str](), set[str]()
-    for block in chunk.table.blocks([column]):
-        cells = plain(block.parse(), column)
-        found = pc.extract_regex(cells, _SHORT).drop_null()
-        for seen, part in zip((firsts, seconds, thirds), found.flatten(), strict=True):
-            seen.update(part.unique().to_pylist())
-        if _largest(thirds) > 31 and _largest(firsts | seconds) > 12:
+def _own_parts(table: Table, column: int) -> _Parts:
+    parts: _Parts = set(), set(), set()
+    for block in table.blocks([column]):
+        if pa.types.is_string((cells := plain(block.parse(), column)).type):
+            found = pc.extract_regex(cells, _SHORT).drop_null()
+            for seen, part in zip(parts, found.flatten(), strict=True):
+                seen.update(part.unique().to_pylist())
+        if _is_proved(parts):
             break
+    return parts
+
+
+def _pooled_parts(columns: Sequence[tuple[Table, int]]) -> dict[str | None, _Parts]:
+    """For each delimiter, since files that differ in it come from different programs."""
+    pooled: dict[str | None, _Parts] = {}
+    for table, column in columns:
+        parts = pooled.setdefault(table.delimiter, (set(), set(), set()))
+        for seen, own in zip(parts, of_table(table, column, _own_parts), strict=True):
+            seen.update(own)
+    return pooled
+
+
+def _is_proved(parts: _Parts) -> bool:
+    return _largest(parts[2]) > 31 and _largest(parts[0] | parts[1]) > 12
+
+
+def _allowed_orders(chunk: Chunk, column: int, parts: _Parts) -> list[str]:
+    firsts, seconds, thirds = parts
     if not firsts:
         return ["dmy"]
     could_be_year = min(map(len, firsts)) == 2 and _largest(seconds) <= 12 and _largest(thirds) < 32

@@ -24,7 +24,7 @@ from perp_ope.data.tables.table import (
     shown,
 )
 from perp_ope.data.tables.text import Lines, TextFile, count_lines
-from perp_ope.errors import InputError
+from perp_ope.errors import InputError, LimitError
 
 _DELIMITERS = ",;\t|"
 _HEAD_ROWS = 50
@@ -71,7 +71,13 @@ class Delimited(Table):
                 lines = replace(piece, data=data, first=first, count=count)
                 yield Block(partial(self._parse, lines, wanted, tidy), piece.reached)
                 first += count
-            if len(rest) > self.reading.limits.line_bytes:
+            if len(rest) > (most := self.reading.limits.line_bytes) and self._is_open(rest):
+                raise LimitError(
+                    f"{self.origin.at(first)}: a field in quotes runs on past the limit of "
+                    f"{most:,} bytes. Shorten it, close it if its last quote is missing, or raise "
+                    "the limit `line_bytes`."
+                )
+            if len(rest) > most:
                 break
         if rest:
             raise InputError(
@@ -79,6 +85,10 @@ class Delimited(Table):
                 f"{shown(rest[:200].decode(errors='ignore'))}. Close it, and write a quote inside "
                 'a field as "".'
             )
+
+    def _is_open(self, rest: bytes) -> bool:
+        """Whether nothing is wrong with a row but that its last field has not ended yet."""
+        return self._whole_rows.fullmatch(rest + b'"\n') is not None
 
     def _is_tidy(self, data: bytes) -> bool:
         """Whether quotes hold whole fields. Arrow would let an open one swallow later rows."""

@@ -1,43 +1,59 @@
 """Files, each read by what it holds and not by its name."""
 
-import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
+from perp_ope.data.tables.binary import BinaryFile
+from perp_ope.data.tables.columnar import ArrowFile, ArrowStream, Parquet
 from perp_ope.data.tables.delimited import Delimited
-from perp_ope.data.tables.frames import Numeral, as_array, from_records
-from perp_ope.data.tables.packed import ZIP, is_zip_of_one
-from perp_ope.data.tables.table import (
-    Block,
-    Chunk,
-    Origin,
-    Reading,
-    Table,
-    heading,
-)
+from perp_ope.data.tables.json_files import open_json
+from perp_ope.data.tables.packed import DAMAGE, ZIP, is_packed, is_zip_of_one, unpacked
+from perp_ope.data.tables.r_data import open_r
+from perp_ope.data.tables.statistical import Statistical
+from perp_ope.data.tables.table import Block, Chunk, Reading, Table, heading
 from perp_ope.data.tables.text import Lines, TextFile
 from perp_ope.data.tables.workbooks import open_workbook
 from perp_ope.errors import InputError
-from perp_ope.tuning import TUNING
 
 _HEAD_BYTES = 1 << 16
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_PARQUET = {
-    "pre_buffer": False,
-    "page_checksum_verification": True,
-    "coerce_int96_timestamp_unit": "us",  # In nanoseconds, the year 9999 wraps round to 1816.
+MARK_BYTES = 64
+"""How many of a file's first bytes show its form."""
+
+
+def _first_feather(file: BinaryFile) -> Table:
+    raise InputError(
+        f"{file.name} is in the first version of Feather, which Arrow has retired. Save it again "
+        "with a current Arrow."
+    )
+
+
+def _of(program: str, reader: str) -> Callable[[BinaryFile], Table]:
+    return partial(Statistical, program=program, reader=reader)
+
+
+_FORMS: dict[str, tuple[bytes, Callable[[BinaryFile], Table]]] = {
+    "parquet": (b"PAR1", Parquet),
+    "arrow": (b"ARROW1\0\0", ArrowFile),
+    "arrow stream": (rb"\xff{4}", ArrowStream),
+    "feather 1": (rb"FEA1(?=.*\0)", _first_feather),
+    "workbook": (rb"\xd0\xcf\x11\xe0|" + ZIP, open_workbook),
+    "stata": (rb"<stata_dta>|[\x68\x69\x6c\x6e-\x73][\x01\x02]\x01", _of("Stata", "read_dta")),
+    "spss": (rb"\$FL[23]", _of("SPSS", "read_sav")),
+    "spss portable": (rb".{40}ASCII SPSS PORT FILE", _of("SPSS", "read_por")),
+    "sas": (rb"\0{12}\xc2\xea\x81\x60", _of("SAS", "read_sas7bdat")),
+    "sas transport": (rb"HEADER RECORD\*{7}LIB", _of("SAS", "read_xport")),
+    "r": (rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", open_r),
 }
-_DEEPEST = 5
-"""How many levels of inner objects are looked into."""
-# Numbers stay as they are written, so that an id never passes through a float.
-_JSON = json.JSONDecoder(parse_int=Numeral, parse_float=Numeral, parse_constant=str)
+"""The forms that are not text, each with how it begins and what opens it."""
+
+
+def binary_form(start: bytes) -> str | None:
+    """The form of a file, once unpacked, whose first `MARK_BYTES` are these. None for text."""
+    return next((form for form, (mark, _) in _FORMS.items() if re.match(mark, start, re.S)), None)
 
 
 def open_file(
@@ -45,153 +61,48 @@ def open_file(
 ) -> Table | None:
     """The table in a file, or None if it is empty. `partition` has its folders' `key=value`."""
     try:
-        with path.open("rb") as file:
-            start = file.read(4)
+        start, packed = _start(path)
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from None
-    table: Table | None
     path = path.absolute()  # Spark's executors work in other folders.
-    if start == b"PAR1":
-        table = Parquet(path, name, reading)
-    elif start == _OLD_WORKBOOK or (start == ZIP and not is_zip_of_one(path)):
-        table = open_workbook(path, name, reading)
+    table: Table | None
+    if form := binary_form(start):
+        table = _FORMS[form][1](BinaryFile(path, name, reading, packed))
     else:
         table = _text(TextFile(path, name, reading))
-    if table:
-        table.size = path.stat().st_size
-    return Partitioned(table, partition) if table and partition else table
+    if not table or not table.columns:
+        return None
+    table.size = path.stat().st_size
+    return Partitioned(table, partition) if partition else table
+
+
+def _start(path: Path) -> tuple[bytes, bool]:
+    """The first bytes of a file's content, and whether they had to be unpacked."""
+    with path.open("rb") as file:
+        start = file.read(MARK_BYTES)
+        if not is_packed(start) or (start.startswith(ZIP) and not is_zip_of_one(path)):
+            return start, False
+        file.seek(0)
+        try:
+            return unpacked(file, start).read(MARK_BYTES), True
+        except DAMAGE:
+            return b"", True  # Reading it as text says what is wrong.
 
 
 def _text(file: TextFile) -> Table | None:
+    if table := open_json(file, _head(file.pieces(_HEAD_BYTES, at_commas=True))):
+        return table
+    head = _head(file.pieces(_HEAD_BYTES))
+    return Delimited(file, head) if head.strip() else None
+
+
+def _head(pieces: Iterator[Lines]) -> str:
     head = ""
-    for piece in file.pieces(_HEAD_BYTES):
+    for piece in pieces:
         head += piece.data.decode()
         if piece.first + piece.count > 50 or len(head) > 16 * _HEAD_BYTES:
             break
-    start = head.lstrip()
-    if start.startswith("{"):
-        return JsonLines(file)
-    if start.startswith("[") and start[1:].lstrip().startswith(("{", "]")):
-        text = b"".join(piece.data for piece in file.pieces()).decode()
-        return from_records(_json(text, file.name, 1), file.name, file.reading)
-    return Delimited(file, head) if start else None
-
-
-class JsonLines(Table):
-    """One object a line. The columns are the keys of the first few megabytes.
-
-    A key of an inner object is a column too, named by its path, as in `properties.plan`.
-    """
-
-    def __init__(self, file: TextFile) -> None:
-        self._file, self._missed = file, set[str]()
-        rows, _ = self._rows(next(file.pieces()))
-        self._names = list(dict.fromkeys(chain.from_iterable(rows)))
-        inner = dict.fromkeys(path for row in rows for path in _inner_paths(row))
-        room = max(file.reading.limits.columns - len(self._names), 0)
-        paths: dict[str, tuple[str, ...]] = {name: (name,) for name in self._names}
-        for path in islice(inner, room):
-            paths.setdefault(".".join(path), path)
-        self._paths = list(paths.values())
-        super().__init__(Origin(file.name, "line"), list(paths), file.reading)
-        self.notices = file.notices
-
-    def find(self, name: str) -> int | None:
-        """As for any table, but remember a column taken to be absent, in case it comes later."""
-        if (index := super().find(name)) is None:
-            self._missed.add(heading(name))
-        return index
-
-    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
-        """The file, piece by piece."""
-        for piece in self._file.pieces():
-            yield Block(partial(self._parse, piece, wanted), piece.reached)
-
-    def _parse(self, piece: Lines, wanted: Sequence[int]) -> Chunk:
-        rows, numbers = self._rows(piece)
-        for key in set(chain.from_iterable(rows)).difference(self._names):
-            if heading(key) in self._missed:
-                line = next(line for row, line in zip(rows, numbers, strict=True) if key in row)
-                raise InputError(
-                    f"{self.origin.at(line)}: the key {key!r} first appears here. Give it on "
-                    "every line."
-                )
-        lines = np.array(numbers, dtype=np.int64)
-        cells = {
-            column: as_array(_values(rows, self._paths[column]), self, column, lines)
-            for column in wanted
-        }
-        return Chunk(self, cells, lines)
-
-    def _rows(self, piece: Lines) -> tuple[list[dict[str, Any]], list[int]]:
-        rows, numbers = [], []
-        for line, text in enumerate(piece.data.splitlines(), piece.first):
-            if text.strip():
-                rows.append(_json(text.decode(), self._file.name, line))
-                numbers.append(line)
-                if not isinstance(rows[-1], dict):
-                    raise InputError(
-                        f"{self._file.name}, line {line} is not a JSON object. Give one a line."
-                    )
-        return rows, numbers
-
-
-def _inner_paths(record: dict[str, Any], *above: str) -> Iterator[tuple[str, ...]]:
-    for key, value in record.items():
-        if isinstance(value, dict) and len(above) < _DEEPEST:
-            yield from _inner_paths(value, *above, key)
-        elif above:
-            yield (*above, key)
-
-
-def _values(rows: list[Any], path: Sequence[str]) -> list[Any]:
-    for key in path:
-        rows = [row.get(key) if isinstance(row, dict) else None for row in rows]
-    return rows
-
-
-def _json(text: str, name: str, line: int) -> Any:
-    try:
-        return _JSON.decode(text)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{name}, line {line + getattr(error, 'lineno', 1) - 1} is not valid JSON: "
-            f"{getattr(error, 'msg', 'it is nested too deeply')}. Give one whole object a line."
-        ) from None
-
-
-class Parquet(Table):
-    """A Parquet file."""
-
-    def __init__(self, path: Path, name: str, reading: Reading) -> None:
-        self._path, self._name = path, name
-        with self._open() as file:
-            self._names = file.schema_arrow.names
-        super().__init__(Origin(name), self._names, reading)
-
-    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
-        """Batches of only the wanted columns."""
-        names = {column: self._names[column] for column in wanted}
-        done = 0
-        with self._open() as file:
-            for batch in file.iter_batches(TUNING.block_rows, columns=list(names.values())):
-                cells = {column: batch[name] for column, name in names.items()}
-                lines = np.arange(len(batch)) + done + 1
-                done += len(batch)
-                reached = self.size * done // max(file.metadata.num_rows, 1)
-                yield Block(partial(Chunk, self, cells, lines), reached)
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        from pyarrow.parquet import ParquetFile
-
-        try:
-            with ParquetFile(self._path, **_PARQUET) as file:
-                yield file
-        except (pa.ArrowException, OSError, UnicodeError):
-            raise InputError(
-                f"{self._name} is a damaged or unfinished Parquet file. Copy or export it again."
-            ) from None
+    return head
 
 
 class Partitioned(Table):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from datetime import timedelta
 from decimal import Decimal
 from functools import partial
 from itertools import chain
@@ -12,6 +13,7 @@ import pyarrow as pa
 
 from perp_ope.core.arrays import Ints
 from perp_ope.core.labels import label
+from perp_ope.data.tables.numerals import STORED_POINT, TYPED_POINT
 from perp_ope.data.tables.table import Block, Chunk, Origin, Reading, Table
 from perp_ope.errors import InputError
 from perp_ope.tuning import TUNING
@@ -122,6 +124,8 @@ def as_array(values: Any, table: Table, column: int, lines: Ints) -> pa.Array:
     _note_stored_numbers(values, kinds, table, column)
     kinds = {str if kind is Numeral else kind for kind in kinds}
     try:
+        if kinds and all(issubclass(kind, timedelta) for kind in kinds):
+            return pa.array(values)
         if len(kinds) == 1 and kinds <= _TYPES.keys():
             return pa.array(values, _TYPES[next(iter(kinds))])
     except (OverflowError, ValueError):
@@ -141,10 +145,14 @@ def as_array(values: Any, table: Table, column: int, lines: Ints) -> pa.Array:
 
 
 def _note_stored_numbers(values: list[Any], kinds: set[type], table: Table, column: int) -> None:
-    """`--decimal ,` is about text, and must not turn a stored 1.234 into 1234."""
-    if table.reading.dialect.decimal != ",":
-        return
-    stored = (v for v in values if isinstance(v, float | np.floating | Decimal | Numeral))
-    if fraction := next((text for text in map(label, stored) if "." in text), None):
-        marks = {".": f"the stored number {fraction}"}
-        table.conventions["decimal", column] = marks | ({",": "its text"} if str in kinds else {})
+    """A decimal comma is about text, and must not turn a stored 1.234 into 1234."""
+    known = table.conventions
+    typed = {kind for kind in kinds if issubclass(kind, str) and kind is not Numeral}
+    if kinds - typed and (STORED_POINT, column) not in known:
+        stored = (v for v in values if isinstance(v, float | np.floating | Decimal | Numeral))
+        texts = (value if type(value) is Numeral else label(value) for value in stored)
+        if fraction := next((text for text in texts if "." in text), None):
+            known[STORED_POINT, column] = str(fraction)
+    unknown = typed and (TYPED_POINT, column) not in known
+    if unknown and any("." in value for value in values if type(value) in typed):
+        known[TYPED_POINT, column] = True

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +11,27 @@ import pyarrow.compute as pc
 
 from perp_ope.core.arrays import Floats
 from perp_ope.core.labels import is_number, label
-from perp_ope.data.tables.cells import TRUTH, coded, plain, text_bytes, try_cast
+from perp_ope.data.tables.cells import (
+    TRUTH,
+    coded,
+    is_decimal,
+    no_value,
+    plain,
+    text_bytes,
+    try_cast,
+    widened,
+)
+from perp_ope.data.tables.conventions import of_log, of_table
 from perp_ope.data.tables.currencies import CURRENCY, could_be_one
 from perp_ope.data.tables.table import Chunk, Table, shown
+from perp_ope.data.tables.totals import check_last_row
 from perp_ope.errors import InputError, mention
 from perp_ope.validation import LARGEST
 
+STORED_POINT = "stored point"
+"""The convention that holds a fraction which a column of text has stored as a number."""
+TYPED_POINT = "typed point"
+"""The convention that is set where such a column also has text with a point."""
 _DRESSED = re.compile(
     rf"(?P<before>[+-])? ?(?P<open>\()?(?:(?P<prefix>{CURRENCY}) ?)?(?P<inner>\()?"
     r"(?P<after>[+-])? ?(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<power>[eE][+-]?[0-9]{1,4})?"
@@ -24,7 +40,8 @@ _DRESSED = re.compile(
 )
 _DASH_FOR_CENTS = re.compile(r"(?<=[0-9][.,])--?(?![0-9])")
 _DASH_FOR_ZERO = re.compile(rf"{CURRENCY} ?-|- ?{CURRENCY}")
-_MISSING = ("", "-", "?", "na", "n/a", "nan", "null", "none", "<na>", "\\n")
+_UNRECORDED = ("", "na", "n/a", "nan", "null", "none", "<na>", "\\n", ".")
+_MISSING = (*_UNRECORDED, "-", "?")
 _TYPOGRAPHY = str.maketrans("−–’￥", "--'¥")
 _DIGITS = {
     point: re.compile(
@@ -37,26 +54,41 @@ _THOUSANDS_OR_FRACTION = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 
 
 def numbers(chunk: Chunk, column: int, blank: float | None = None) -> Floats:
-    """A column's finite numbers. A blank cell is `blank`, or an error without it."""
+    """A column's finite numbers. A blank cell is `blank`, or an error without it.
+
+    Where `blank` is NaN, so are the words for a missing value, such as `NA` and `NULL`. A
+    spreadsheet's error value never is.
+    """
     if line := chunk.table.merged.get(column):
         raise InputError(
             f"{chunk.table.origin.at(line)}, column {chunk.table.columns[column]!r}: the cell is "
             "merged down several rows, so it could be their total. Give each row its own number."
         )
+    values = _numbers(chunk, column, blank)
+    check_last_row(chunk, values)
+    return values
+
+
+def _numbers(chunk: Chunk, column: int, blank: float | None) -> Floats:
+    blanks = () if blank is None else _UNRECORDED if math.isnan(blank) else ("",)
     values = plain_numbers(chunk, column)
     if values is not None and (np.abs(values) <= LARGEST).all():
         return values
-    if values is not None and not pa.types.is_string(plain(chunk, column).type):
+    if values is not None and "nan" in blanks and not (np.abs(values) > LARGEST).any():
+        return values
+    if values is not None and not _is_text(chunk, column):
         missing = np.isnan(values)
         if (wrong := (np.abs(values) > LARGEST) | (missing & (blank is None))).any():
             row = wrong.argmax()
             raise chunk.fault(row, column, _unusable("" if missing[row] else str(values[row])))
         return values if blank is None else np.where(missing, blank, values)
-    found = coded(chunk, column)
+    found = coded(chunk, column, named=False)
     parsed = np.empty(len(found.labels))
     for code, text in enumerate(found.labels):
         try:
-            parsed[code] = _number(text, chunk.table, column) if text or blank is None else blank
+            parsed[code] = blank if text.lower() in blanks else _number(text, chunk.table, column)
+        except InputError:
+            raise
         except ValueError as error:
             raise chunk.fault(found.first_row(text), column, str(error)) from None
     return parsed[found.codes]
@@ -68,11 +100,14 @@ def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
     if pa.types.is_temporal(cells.type):
         return None
     if not pa.types.is_string(cells.type):
-        return _floats(cells.cast(pa.float64(), safe=False))
-    if (cast := try_cast(cells, pa.float64())) is None:
+        return _floats(widened(cells))
+    cast = try_cast(cells, pa.float64())
+    if cast is None and pc.any(empty := pc.equal(cells, "")).as_py():
+        cast = try_cast(cells := pc.if_else(empty, None, cells), pa.float64())
+    if cast is None:
         return _with_decimal_commas(chunk, column, cells)
     values = _floats(cast)
-    if chunk.table.reading.dialect.decimal == "." or pa.types.is_decimal(chunk.cells[column].type):
+    if chunk.table.reading.dialect.decimal == "." or is_decimal(chunk, column):
         return values
     if not (points := np.count_nonzero(text_bytes(cells)[0] == ord("."))):
         return values
@@ -83,6 +118,10 @@ def plain_numbers(chunk: Chunk, column: int) -> Floats | None:
         if points > (pc.sum(pc.match_substring_regex(part, _THOUSANDS_OR_FRACTION)).as_py() or 0):
             return values
     return None
+
+
+def _is_text(chunk: Chunk, column: int) -> bool:
+    return not is_decimal(chunk, column) and pa.types.is_string(plain(chunk, column).type)
 
 
 def _floats(cells: pa.Array) -> Floats:
@@ -133,11 +172,13 @@ def _number(text: str, table: Table, column: int) -> float:
     meanings = _readings(text, found)
     if not meanings or min(map(abs, meanings.values())) > LARGEST:
         raise ValueError(_unusable(text))
-    if currency := found and (found["prefix"] or found["suffix"]):
+    if currency := _currency(found):
         _check_one_currency(currency, text, table, column)
     if meanings.get(".", math.nan) == meanings.get(","):
         return meanings["."]
     marks = _decimal_marks(table, column)
+    if "." in text and _points_are_stored(table, column):
+        return meanings["."]
     if len(marks) > 1:
         raise ValueError(
             f"the column has both a decimal point, in {marks['.']}, and a decimal comma, in "
@@ -156,7 +197,10 @@ def _number(text: str, table: Table, column: int) -> float:
                 f"change {mention('decimal')}."
             )
         return meanings[point]
-    if "," not in text and table.delimiter != ";" and currency in (None, "$", "£"):
+    comma = any(
+        "," in marks for marks in of_log(table, column, _all_marks, both_logs=True).values()
+    )
+    if "," not in text and table.delimiter != ";" and currency in (None, "$", "£") and not comma:
         return meanings["."]
     raise ValueError(
         f"{shown(text)} could be {meanings['.']:g} or {meanings[',']:g}. Say which mark is the "
@@ -164,13 +208,33 @@ def _number(text: str, table: Table, column: int) -> float:
     )
 
 
+def _currency(found: re.Match[str] | None) -> str | None:
+    return (found["prefix"] or found["suffix"]) if found else None
+
+
 def _check_one_currency(currency: str, text: str, table: Table, column: int) -> None:
-    first, example = table.conventions.setdefault(("currency", column), (currency, text))
-    if first != currency and not could_be_one(first, currency):
-        raise ValueError(
-            f"{shown(text)} and {shown(example)} are in different currencies, which cannot be "
-            "added up. Convert the column to one."
-        )
+    seen = of_log(table, column, _first_currency, both_logs=True)
+    if currency in seen:
+        return
+    seen[currency] = f"{shown(text)} ({table.origin.name})"
+    for other, example in list(seen.items()):
+        if not could_be_one(other, currency):
+            seen.pop(currency, None)
+            raise ValueError(
+                f"{shown(text)} and {example} are in different currencies, which cannot be added "
+                "up. Convert the column to one."
+            )
+
+
+def _first_currency(columns: Sequence[tuple[Table, int]]) -> dict[str, str]:
+    """The same for every file of a log, on whichever machine it is read."""
+    for table, column in columns:
+        for block in islice(table.blocks([column]), 1):
+            if _is_text(chunk := block.parse(), column):
+                for text in map(label, plain(chunk, column)[:1000].to_pylist()):
+                    if currency := _currency(_dressed(text)):
+                        return {currency: f"{shown(text)} ({table.origin.name})"}
+    return {}
 
 
 def _binding_mark(table: Table) -> str | None:
@@ -186,31 +250,57 @@ def _unsettled(table: Table) -> bool:
 
 
 def _decimal_marks(table: Table, column: int) -> dict[str, str]:
-    """The decimal mark that was stated, or those that the whole column proves, with the proof."""
+    """The decimal mark that was stated, or those that the whole column proves, with the proof.
+
+    A file that proves none follows the files that have its delimiter, if they agree.
+    """
     if stated := _binding_mark(table):
         return {stated: "the option"}
-    stated = table.reading.dialect.decimal
-    if ("decimal", column) not in table.conventions:
-        marks: dict[str, str] = {}
-        for point, proof in _proofs(table, column):
-            marks.setdefault(point, proof)
-        # One option serves every file, so plain CSV and frames keep a point that they prove.
-        table.conventions["decimal", column] = marks or ({stated: "the option"} if stated else {})
-    known: dict[str, str] = table.conventions["decimal", column]
-    return known
+    # One option serves every file, so plain CSV and frames keep a point that they prove.
+    if marks := of_table(table, column, _own_marks):
+        return marks
+    if stated := table.reading.dialect.decimal:
+        return {stated: "the option"}
+    marks = of_log(table, column, _all_marks, both_logs=True).get(table.delimiter, {})
+    return marks if len(marks) == 1 else {}
 
 
-def _proofs(table: Table, column: int) -> Iterator[tuple[str, str]]:
+def _points_are_stored(table: Table, column: int) -> bool:
+    """Whether every cell with a point is a stored number, which proves nothing about text."""
+    known = table.conventions
+    return (STORED_POINT, column) in known and (TYPED_POINT, column) not in known
+
+
+def _own_marks(table: Table, column: int) -> dict[str, str]:
+    proofs = list(_proofs(table, column))  # Only once all is read is it known what is stored.
+    if _points_are_stored(table, column):
+        proofs = [proof for proof in proofs if "." not in proof[1]]
+    elif stored := table.conventions.get((STORED_POINT, column)):
+        proofs.append((".", stored, "a stored number"))
+    return {point: f"{shown(text)} ({place})" for point, text, place in reversed(proofs)}
+
+
+def _all_marks(columns: Sequence[tuple[Table, int]]) -> dict[str | None, dict[str, str]]:
+    """The marks that the files with each delimiter prove."""
+    marks: dict[str | None, dict[str, str]] = {}
+    for table, column in columns:
+        marks.setdefault(table.delimiter, {}).update(of_table(table, column, _own_marks))
+    return marks
+
+
+def _proofs(table: Table, column: int) -> Iterator[tuple[str, str, str]]:
+    """Each mark that a cell proves, with its text and its place."""
     for block in table.blocks([column]):
-        chunk = block.parse()
-        cells = plain(chunk, column).cast(pa.string())
+        if not _is_text(chunk := block.parse(), column):
+            continue
+        cells = plain(chunk, column)
         # Cells of one shape prove the same, so one of each is looked at.
         shapes = _shapes(cells.fill_null(""))
         codes = shapes.dictionary_encode().indices.to_numpy()
         for row in np.sort(np.unique(codes, return_index=True)[1]).tolist():
             text = label(cells[row].as_py())
             if len(meanings := _readings(text, _dressed(text))) == 1:
-                yield min(meanings), f"{shown(text)} ({table.origin.unit} {chunk.lines[row]})"
+                yield min(meanings), text, f"{table.origin.unit} {chunk.lines[row]}"
 
 
 def _shapes(texts: pa.Array) -> pa.Array:
@@ -224,6 +314,8 @@ def _shapes(texts: pa.Array) -> pa.Array:
 
 
 def _unusable(text: str) -> str:
+    if problem := no_value(text):
+        return problem
     if text.lower() in _MISSING:
         what = f"{shown(text)} marks a missing value" if text else "it is blank or NaN"
         return f"{what}. Write its number, and 0 where that is what it means."

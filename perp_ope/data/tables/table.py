@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from perp_ope.core.arrays import Ints
 from perp_ope.core.labels import label, nearest
+from perp_ope.data.tables.conventions import Conventions
 from perp_ope.errors import InputError, LimitError, mention
 from perp_ope.limits import Limits
 from perp_ope.notices import Notice
@@ -21,6 +22,8 @@ POLICY = "policy"
 """The column by which a table of policies is known."""
 PARTITION_SHIFT = 33
 """A Spark row's number holds its partition above this bit."""
+LEAST_ROOM = 2_000_000_000
+_SMALLER_FORM = "Save it as CSV or plain Parquet, which are read a piece at a time"
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,24 @@ class Reading:
     dialect: Dialect
     limits: Limits
     landmark: str = "action"
+    memory: int = LEAST_ROOM
+    """The bytes that a file may take, if its form must be opened whole."""
+
+    def check_rows(self, rows: int, name: str) -> None:
+        """Refuse more rows than the limit, before they are read."""
+        check_rows(rows, name, self.limits)
+
+    def check_memory(self, needed: float, name: str, cure: str = _SMALLER_FORM) -> None:
+        """Refuse a file that would take more than `memory`, before it does."""
+        if needed > self.memory:
+            raise self.too_large(name, cure)
+
+    def too_large(self, name: str, cure: str = _SMALLER_FORM) -> LimitError:
+        """The error for a file that does not fit in `memory`."""
+        return LimitError(
+            f"{name} would take more than the limit of {self.memory:,} bytes of memory to open. "
+            f"{cure}, or raise {mention('memory_limit')}."
+        )
 
 
 @dataclass(frozen=True)
@@ -67,8 +88,7 @@ class Table(ABC):
         self.columns = tuple(map(label, columns))
         self.reading = reading
         self.notices: list[Notice] = []
-        self.conventions: dict[tuple[str, int], Any] = {}
-        """What whole columns have been found to mean by a comma, or by 01/02."""
+        self.conventions = Conventions(len(columns))
 
     @abstractmethod
     def blocks(self, wanted: Sequence[int]) -> Iterator["Block"]:
@@ -148,6 +168,15 @@ class Block:
     parse: Callable[[], Chunk]
     reached: int = 0
     """How many bytes of the file have been read."""
+
+
+def check_rows(rows: int, name: str, limits: Limits) -> None:
+    """Refuse more rows than the limit."""
+    if limits.rows is not None and rows > limits.rows:
+        raise LimitError(
+            f"{name}: there are more than the limit of {limits.rows:,} rows. Reduce a log to "
+            "counts first, or raise the limit `rows`."
+        )
 
 
 def heading(name: str) -> str:

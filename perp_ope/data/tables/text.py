@@ -45,8 +45,8 @@ class TextFile:
         self._is_utf8 = False
         """Whether a character beyond ASCII has been seen as UTF-8."""
 
-    def pieces(self, size: int | None = None) -> Iterator[Lines]:
-        """All the text, about `size` bytes at a time."""
+    def pieces(self, size: int | None = None, *, at_commas: bool = False) -> Iterator[Lines]:
+        """All the text, about `size` bytes at a time. With `at_commas`, lines may be endless."""
         line, rest, limit = 1, b"", self.reading.limits.line_bytes
         with self._open() as (raw, stream):
             data = stream.read(size or TUNING.block_bytes)
@@ -57,8 +57,10 @@ class TextFile:
                 if decoder:
                     data = self._transcode(decoder, data, line, final=not following)
                 data = rest + data if line > 1 else (rest + data).removeprefix(codecs.BOM_UTF8)
-                self._check_lengths(data, line, limit)
                 end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+                if at_commas:
+                    end = max(end, data.rfind(b",") + 1)
+                self._check_lengths(data[end:] if at_commas else data, line, limit)
                 data, rest = (data[:end], data[end:]) if following else (_ended(data), b"")
                 if data:
                     count = count_lines(data)
@@ -107,7 +109,8 @@ class TextFile:
         if (zero := data.find(b"\0")) >= 0:
             raise InputError(
                 f"{self.name}, line {line + count_lines(data[:zero])}: there is a NUL byte, so "
-                "this is not text. Give CSV, TSV, JSON Lines, Parquet or xlsx."
+                "this is not text. Give CSV, JSON Lines, Parquet, Arrow, xlsx, or a file of "
+                "Stata, SPSS, SAS or R."
             )
         if data.isascii():
             return data

@@ -1,7 +1,7 @@
 """Cells as step numbers, or as moments that put an episode's rows in order."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
@@ -12,15 +12,21 @@ import pyarrow.compute as pc
 
 from perp_ope.core.arrays import Flags, Floats, Ints
 from perp_ope.data.tables import zones
-from perp_ope.data.tables.cells import Coded, coded, plain, try_cast
+from perp_ope.data.tables.cells import Coded, blank_fault, coded, plain, try_cast, valued
+from perp_ope.data.tables.conventions import of_log
 from perp_ope.data.tables.dates import date_orders, day_number
 from perp_ope.data.tables.numerals import numbers, plain_numbers
-from perp_ope.data.tables.table import Chunk, shown
+from perp_ope.data.tables.table import Chunk, Table, shown
 from perp_ope.errors import InputError, mention
 
 _SECOND = 10**9
 _SPREADSHEET_1970 = 25_569
 """The day number that spreadsheets give to 1 January 1970."""
+_LEAST_UNIX = 10**8
+_RECENT, _POSSIBLE = (0.9e18, 2.2e18), (1e17, 4.2e18)
+"""In nanoseconds, the years 1998 to 2039, and 1973 to 2103."""
+_ENOUGH_TIMES = 100_000
+"""So many recent Unix times show that a column holds no elapsed times."""
 _HALF = r"[AaPp]\.? ?[Mm]\b\.?"
 _MOMENT = (
     r"^(?P<day>.*?)(?:(?:[T ,_@]+| at )(?P<clock>\d{1,2}:\d\d(?::\d\d)?|\d{6})"
@@ -35,6 +41,7 @@ _RESPELT = (
     # SAS and web servers put a colon before it.
     (r"^(\d\d/?[A-Za-z]{3}/?\d+):", r"\1 "),
 )
+_GROUPED = re.compile(r"[+-]?[\d,]+(?:\.\d+)?")
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
 _OTHER_ORDER = f"or use the order in the file with {mention('step', '')}."
 _NO_DATE = (
@@ -80,10 +87,10 @@ def order(chunk: Chunk, column: int) -> Order:
                 return Order(clock, moments.cast(pa.int64()).to_numpy())
     if (values := plain_numbers(chunk, column)) is not None and np.isfinite(values).all():
         return _numbered(chunk, column, values)
-    found = coded(chunk, column)
+    found = valued(chunk, column, named=False)
     if "" in found.labels:
-        raise chunk.fault(found.first_row(""), column, "it is blank. Give its step or its time.")
-    if re.fullmatch(r"[+-]?[\d,]+(?:\.\d+)?", found.labels[0]):
+        raise blank_fault(chunk, found.first_row(""), column, "Give its step or its time.")
+    if _GROUPED.fullmatch(found.labels[0]):
         return _numbered(chunk, column, numbers(chunk, column))
     return _Written(chunk, column, found).order()
 
@@ -101,8 +108,8 @@ def _stored(chunk: Chunk, column: int, cells: pa.Array) -> Order:
 def _numbered(chunk: Chunk, column: int, values: Ints | Floats) -> Order:
     """Step numbers, unless they can only be Unix times, spreadsheet times or such as 20240131."""
     low, high = values.min(), values.max()
-    if low >= 10**8 and high < 9 * 10**18:
-        scale = _SECOND // 1000 ** np.searchsorted([9e9, 9e12, 9e15], values)
+    if low >= _LEAST_UNIX and high < 9 * 10**18:
+        scale = _unit(chunk, column, values)
         whole = values.astype(np.int64)
         return Order(Clock.UNIX, whole * scale + ((values - whole) * scale).astype(np.int64))
     if low >= 19700101 and high <= 21001231:
@@ -111,7 +118,8 @@ def _numbered(chunk: Chunk, column: int, values: Ints | Floats) -> Order:
         # Arrow reads 30 February as a day in March.
         if not days.null_count and (pc.day(days).to_numpy() == digits % 100).all():
             return Order(Clock.LOCAL, days.cast(pa.int64()).to_numpy())
-    if low >= 30_000 and high < 80_000 and (values % 1).any():
+    could_be_days = low >= 30_000 and high < 80_000
+    if could_be_days and ((values % 1).any() or of_log(chunk.table, column, _has_fractions)):
         milliseconds = np.round((values - _SPREADSHEET_1970) * 86_400_000).astype(np.int64)
         return Order(Clock.LOCAL, milliseconds * 10**6)
     if values.dtype.kind == "f" or max(-int(low), int(high)) >= 10**18:
@@ -124,6 +132,63 @@ def _numbered(chunk: Chunk, column: int, values: Ints | Floats) -> Order:
                 f"1, 2, 3, ..., give timestamps, {_OTHER_ORDER}",
             )
     return Order(Clock.NUMBER, values.astype(np.int64, copy=False))
+
+
+def _own_units(values: Ints | Floats) -> Ints:
+    """The nanoseconds in the unit that each number would have as a Unix time."""
+    return _SECOND // 1000 ** np.searchsorted([9e9, 9e12, 9e15], values)
+
+
+def _within(values: Ints | Floats, years: tuple[float, float]) -> Flags:
+    moments = values * _own_units(values).astype(float)
+    inside: Flags = (moments >= years[0]) & (moments <= years[1])
+    return inside
+
+
+def _unit(chunk: Chunk, column: int, values: Ints | Floats) -> Ints | int:
+    """One unit for the whole log. Only recent Unix times show their own, and so may be mixed."""
+    table, ends = chunk.table, np.array([values.min(), values.max()])
+    if table.origin.unit == "partition" or not table.conventions.peers.complete:
+        years = _POSSIBLE
+    else:
+        unit, is_recent = of_log(table, column, _log_unit)
+        if not is_recent or (_own_units(ends) == unit).all():
+            return unit
+        years = _RECENT
+    if not (fits := _within(values, years)).all():
+        raise chunk.fault(
+            fits.argmin(),
+            column,
+            f"{values[fits.argmin()]} is no Unix time of these years, so its unit cannot be told. "
+            f"Number the steps 1, 2, 3, ..., give timestamps, {_OTHER_ORDER}",
+        )
+    return _own_units(values)
+
+
+def _log_unit(columns: Sequence[tuple[Table, int]]) -> tuple[int, bool]:
+    """The unit of a log's largest number, and whether it begins with recent Unix times alone."""
+    high, seen, is_recent = 0.0, 0, True
+    for values in _all_numbers(columns):
+        values = values[values >= _LEAST_UNIX]
+        high, seen = max(high, values.max(initial=0)), seen + len(values)
+        is_recent = is_recent and bool(_within(values, _RECENT).all())
+        if is_recent and seen >= _ENOUGH_TIMES:
+            break
+    return int(_own_units(np.array([high]))[0]), is_recent
+
+
+def _has_fractions(columns: Sequence[tuple[Table, int]]) -> bool:
+    return any((values % 1 > 0).any() for values in _all_numbers(columns))
+
+
+def _all_numbers(columns: Sequence[tuple[Table, int]]) -> Iterator[Floats]:
+    for table, column in columns:
+        for block in table.blocks([column]):
+            if len(chunk := block.parse()):
+                if (values := plain_numbers(chunk, column)) is not None:
+                    yield values
+                elif _GROUPED.fullmatch(coded(chunk, column, named=False).labels[0]):
+                    yield numbers(chunk, column)
 
 
 class _Written:
@@ -176,7 +241,7 @@ class _Written:
         return moments
 
     def _clock(self) -> Clock:
-        """A shared abbreviation orders rows only among its own, unless the column settles it."""
+        """A shared abbreviation orders rows only among its own, unless the log settles it."""
         names, codes = self._distinct(["zone"])
         names = [name.strip().upper() for name in names]
         if names == [""]:
@@ -187,7 +252,7 @@ class _Written:
         for name, own in zones.SHARED.items():
             if own.isdisjoint(names):
                 continue
-            if (all_zones := self._all_zones()) <= own:
+            if (all_zones := of_log(self._chunk.table, self._column, _all_zones)) <= own:
                 return Clock[name]
             if name in names and not zones.is_settled(name, all_zones):
                 raise self._fault(
@@ -198,22 +263,17 @@ class _Written:
                 )
         return Clock.ZONED
 
-    def _all_zones(self) -> set[str]:
-        table, column = self._chunk.table, self._column
-        if ("zones", column) not in table.conventions:
-            texts = (coded(block.parse(), column).labels for block in table.blocks([column]))
-            table.conventions["zones", column] = {
-                zone.strip().upper()
-                for some in texts
-                for zone in _parts(pa.array(some, pa.string())).field("zone").unique().to_pylist()
-            }
-        known: set[str] = table.conventions["zones", column]
-        return known
-
     def _fault(self, wrong: Flags, problem: str) -> InputError:
         text = self._found.labels[wrong.argmax()]
         row = self._found.first_row(text)
         return self._chunk.fault(row, self._column, f"{shown(text)} {problem}")
+
+
+def _all_zones(columns: Sequence[tuple[Table, int]]) -> set[str]:
+    blocks = ((block, column) for table, column in columns for block in table.blocks([column]))
+    texts = (pa.array(coded(block.parse(), column).labels, pa.string()) for block, column in blocks)
+    zones = (_parts(some).field("zone").unique().to_pylist() for some in texts)
+    return {zone.strip().upper() for some in zones for zone in some}
 
 
 def _parts(texts: pa.Array) -> pa.StructArray:
