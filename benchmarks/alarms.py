@@ -40,7 +40,7 @@ def measure(quick: bool) -> str:
 
 Each run is a call of `evaluate`, with the cross-checks, on fresh logs that have no fault. On the
 platforms, the episodes are split between a uniform and a reference log. In all,
-{overall:.1%} of runs raise any of the six alarms.
+{overall:.1%} of runs raise any alarm.
 
 {table(["Logs", "Episodes", "Runs", "Any alarm", "Which"], rows)}
 

@@ -229,6 +229,6 @@ def _assemble(
         *notices,
         *encoder.notices,
         *validate.extent_notices(found, shape.horizon),
-        *unused_column_notices(jobs, plan.options, linked=linked),
+        *unused_column_notices(jobs, plan, encoder.rows, sample.pooled, linked=linked),
     ]
     return Logs(space, sample, tuple(notices), first_step, strata, recorded)

@@ -9,21 +9,34 @@ from perp_ope.core.counts import Counts
 from perp_ope.core.episodes import Episodes, EpisodeSource, Sample, in_pieces, inverse_propensities
 from perp_ope.core.labels import Space
 from perp_ope.core.moments import MomentCollector, Moments
-from perp_ope.diagnostics.actions import Played, Propensities
+from perp_ope.data.logs.reweighting import Recorded
+from perp_ope.diagnostics.actions import Played, Propensities, RepeatedMoments
 from perp_ope.diagnostics.confounding import by_propensity
+from perp_ope.diagnostics.direction import cost_maximized
 from perp_ope.diagnostics.markov import LagCoding, LagStatistics
-from perp_ope.diagnostics.multiplicity import Discrepancy, Finding, Place, combine_tests
+from perp_ope.diagnostics.multiplicity import (
+    Discrepancy,
+    Finding,
+    Place,
+    combine_tests,
+    p_value_text,
+)
+from perp_ope.diagnostics.resampling import as_drawn, with_outcomes
 from perp_ope.diagnostics.shift import between_logs, between_steps, period_length
+from perp_ope.diagnostics.split import split_mismatch
 from perp_ope.errors import mention
 from perp_ope.mdp.policies import Policies
-from perp_ope.notices import Notice
+from perp_ope.notices import Notice, is_severe
+from perp_ope.options.evaluation import EvaluationOptions
 
 FALSE_ALARMS = 0.02
-"""The chance, at most, that `check_sample` warns of anything on logs that have no fault."""
+"""The chance, at most, that the tests of outcomes and policies warn of logs that have no fault."""
 
 _TESTS = 4
 _CACHED_ROWS = 100_000
 """Rows at a time, so that the work on them stays in the processor's cache."""
+_MISCOUNTED = {"repeated_units", "rows_unweighted"}
+_UNEVEN = {"allocation_shifts", "action_unavailable"}
 _LOGS = ("the logging log", "the reference log")
 _MISMATCH = {
     "reference_mismatch": (
@@ -47,13 +60,21 @@ def check_sample(
     reference: Policies | None,
     stationary: bool,
     reweighted: bool = False,
+    options: EvaluationOptions | None = None,
+    recorded: Recorded | None = None,
+    noticed: Sequence[Notice] = (),
 ) -> list[Notice]:
     """Every test that applies to these logs. `reference` holds the named reference alone.
 
     `reweighted` says that the estimator uses the propensities, which undoes confounding.
+    `recorded` is given where the sample's rewards are scores, and `noticed` is the reader's.
     """
+    options = options or EvaluationOptions()
+    costly = cost_maximized(float(sample.pooled.reward_max.max()), options)
+    sample = as_drawn(sample, recorded, weighted=bool(options.weight))
     level, source = FALSE_ALARMS / _TESTS, sample.source
     logs = [sample.logging] if sample.reference is None else [sample.logging, sample.reference]
+    logs = with_outcomes(sample) if recorded else logs
     clusters = source if sample.clustered else None
     memory, propensities = _read(sample)
     notices = [
@@ -64,8 +85,8 @@ def check_sample(
         markov = notices[0] is None
         notices.append(
             logs_disagree(
-                sample.logging,
-                sample.reference,
+                logs[0],
+                logs[1],
                 space,
                 stationary=stationary and markov,
                 level=level,
@@ -84,7 +105,13 @@ def check_sample(
         if not reweighted:
             found = combine_tests(list(by_propensity(propensities, source)), level / 2, clusters)
             notices.append(None if found is None else _confounded(found, space))
-    return [notice for notice in notices if notice is not None]
+    even = propensities is None or propensities.are_even
+    uneven = split_mismatch(sample, space, options, evenly_stated=even)
+    # The sizes cannot be judged until these are cured, as the rows are not what was drawn.
+    explained = _MISCOUNTED if options.split else _MISCOUNTED | _UNEVEN
+    if any(notice.code in explained and is_severe(notice) for notice in noticed):
+        uneven = None
+    return [notice for notice in (costly, uneven, *notices) if notice is not None]
 
 
 def not_markov(
@@ -186,7 +213,7 @@ def _propensity_mismatch(
         f"The propensities do not fit how often the actions were taken{_evidence(found, space)} "
         f"{cause} Importance sampling (pdis, wpdis, dr) is biased by this; the other estimators "
         "do not use them. Log the probability of the action that was taken, or leave the column "
-        "out so that it is estimated.",
+        f"out so that it is estimated ({mention('propensity', '')}).",
     )
 
 
@@ -217,12 +244,13 @@ def _partition(
     coding: LagCoding, weighted: bool, batches: Iterator[Episodes]
 ) -> tuple[Moments, Moments]:
     cells = math.prod(coding.shape)
-    rewards, weights = MomentCollector(2 * cells, coding.per_cell), MomentCollector(cells)
+    rewards, weights = MomentCollector(2 * cells, coding.per_cell), RepeatedMoments(cells)
     for batch in in_pieces(batches, _CACHED_ROWS):
         if coding.shape.horizon > 1:
             rewards.add(*coding.rows(batch))
         if weighted:
-            weights.add(*inverse_propensities(coding.shape, batch))
+            copies = None if batch.copies is None else batch.copies[~batch.reference]
+            weights.add(*inverse_propensities(coding.shape, batch), copies)
     return rewards.result(), weights.result()
 
 
@@ -237,7 +265,7 @@ def _evidence(
     """The p-value, which ends a sentence, then the clearest gap and the clearest single place."""
     local = [gap for gap in found.gaps if gap.place != Place()][:1]
     shown = [gap for gap in found.gaps[:1] if gap not in local] + local
-    sentences = [f" (p {'< 1e-15' if found.p_value < 1e-15 else f'= {found.p_value:.1g}'})."]
+    sentences = [f" ({p_value_text(found.p_value)})."]
     for gap in shown:
         where = "Overall" if gap.place == Place() else f"Most clearly {_where(gap.place, space)}"
         if gap.split:

@@ -15,8 +15,8 @@ import numpy as np
 from perp_ope.core.arrays import Floats, Ints
 from perp_ope.core.counts import Shape, cell_of
 from perp_ope.core.episodes import Episodes, EpisodeSource
-from perp_ope.core.moments import MomentCollector, Moments
-from perp_ope.diagnostics.actions import Propensities
+from perp_ope.core.moments import Moments
+from perp_ope.diagnostics.actions import Propensities, RepeatedMoments
 from perp_ope.diagnostics.homogeneity import UNSEEN, Located, compare
 from perp_ope.diagnostics.multiplicity import Family
 
@@ -56,12 +56,13 @@ class _ByPropensity:
         return at._replace(cell=np.where(at.cell < 0, -1, self.cells[at.cell]))
 
     def tally(self, batches: Iterator[Episodes]) -> Moments:
-        rewards = MomentCollector(math.prod(self.keys))
+        rewards = RepeatedMoments(math.prod(self.keys))
         for batch in batches:
             at = self._among_cells(batch)
             keep = at.cell >= 0
             place = at.cell[keep], at.group[keep], at.after[keep] - UNSEEN
-            rewards.add(np.ravel_multi_index(place, self.keys), batch.reward[keep])
+            copies = None if batch.copies is None else batch.copies[keep]
+            rewards.add(np.ravel_multi_index(place, self.keys), batch.reward[keep], copies)
         return rewards.result()
 
     def _among_cells(self, batch: Episodes) -> Located:
@@ -69,6 +70,7 @@ class _ByPropensity:
         cell = cell_of(self.shape, batch.step, batch.state, batch.action)
         place = np.minimum(np.searchsorted(self.cells, cell), len(self.cells) - 1)
         counted = (self.cells[place] == cell) & np.repeat(~batch.reference, batch.lengths)
+        counted &= batch.columns.get("recorded", True)
         likelier = batch.propensity * self.usual[place] > 1
         after = np.where(batch.step == self.shape.horizon - 1, UNSEEN, batch.next_state)
         return Located(np.where(counted, place, -1), likelier.astype(np.intp), after)

@@ -104,12 +104,14 @@ class LagCoding:
         key += np.append(self.state_rank % self.futures + 2, [0, 1]).take(batch.next_state)
         if self.watched < shape.states:
             key[self.state_rank[batch.state] >= self.watched] = -1
+        if "recorded" in batch.columns:
+            key[~batch.columns["recorded"]] = -1
         return key
 
     def rows(self, batch: Episodes) -> tuple[Ints, Floats]:
-        """The keys and rewards of the rows that are watched."""
+        """The keys and rewards of the rows that are watched, and whose reward was recorded."""
         key = self.keys(batch)
-        if self.watched == self.shape.states:
+        if self.watched == self.shape.states and "recorded" not in batch.columns:
             return key, batch.reward
         return key[key >= 0], batch.reward[key >= 0]
 

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri, stdtr
 
 from perp_ope.core.arrays import Floats, Ints, ratio
 from perp_ope.core.episodes import Episodes, EpisodeSource
@@ -22,6 +22,8 @@ Score = Callable[[Episodes], Floats]
 """Each row's part of one gap."""
 
 _KEPT = 3
+_ALIKE = 0.1
+"""The intraclass correlation below which actions were plainly not drawn once a unit."""
 
 
 class Place(NamedTuple):
@@ -121,23 +123,49 @@ def combine_tests(
     return Finding(p_value, gaps) if tests and p_value < level else None
 
 
+def p_value_text(p_value: float) -> str:
+    """For a message."""
+    return "p < 1e-15" if p_value < 1e-15 else f"p = {p_value:.1g}"
+
+
 def _by_unit(gaps: list[Discrepancy], source: EpisodeSource) -> list[Discrepancy]:
-    """Divide each deviance by its design effect: Σ_units (Σ score)² / Σ_rows score², or 1."""
+    """Divide each deviance by its design effect: Σ_units (Σ score)² / Σ_rows score², or 1.
+
+    A fault that all G units share swells that ratio, so that the deviance stays below G. So where
+    actions vary within units, their gaps are also given Student's t on the units' centred sums.
+    """
     if not gaps:
         return gaps
-    scores = [gap.score for gap in gaps]
-    units = np.diag(cluster_covariance(source, partial(_episode_sums, scores), len(scores)).gram)
-    rows = np.sum(source.map(partial(_row_squares, scores)), axis=0)
-    effects = np.maximum(ratio(units, rows), 1.0)
-    return [replace(g, deviance=g.deviance / e) for g, e in zip(gaps, effects, strict=True)]
+    scores, count = [gap.score for gap in gaps], len(gaps)
+    gram = cluster_covariance(source, partial(_episode_sums, scores), 2 * count).gram
+    (units, sizes), cross = np.split(np.diag(gram), 2), np.diag(gram, count)
+    rows, sums, squares = np.sum(source.map(partial(_row_sums, scores)), axis=0)
+    deviances = np.array([gap.deviance for gap in gaps])
+    shrunk = deviances / np.maximum(ratio(units, squares), 1.0)
+
+    mean, effective = ratio(sums, rows), ratio(rows**2, sizes)
+    between, within = units - 2 * mean * cross + mean**2 * sizes, squares - mean * sums
+    mixed = (effective >= 2) & (within > 1e-9 * squares)
+    mixed &= between < _ALIKE * within * ratio(sizes, rows)
+    for i in np.flatnonzero(mixed & [not gap.split for gap in gaps]):
+        effect = max(between[i] / within[i] * effective[i] / (effective[i] - 1), 1e-9)
+        p_value = 2 * stdtr(effective[i] - 1, -np.sqrt(deviances[i] / effect))
+        shrunk[i] = max(shrunk[i], min(chdtri(1, p_value), deviances[i]))
+    return [replace(gap, deviance=own) for gap, own in zip(gaps, shrunk, strict=True)]
 
 
 def _episode_sums(scores: list[Score], batch: Episodes) -> Floats:
-    return np.column_stack([np.add.reduceat(s(batch), batch.offsets[:-1]) for s in scores])
+    """Each score's sum, and then each one's number of rows."""
+    rows = [score(batch) for score in scores]
+    rows += [np.abs(np.sign(score)) for score in rows]
+    return np.column_stack([np.add.reduceat(score, batch.offsets[:-1]) for score in rows])
 
 
-def _row_squares(scores: list[Score], batches: Iterator[Episodes]) -> Floats:
-    squares = np.zeros(len(scores))
+def _row_sums(scores: list[Score], batches: Iterator[Episodes]) -> Floats:
+    """[3, scores]: the rows that have a score, its sum and its sum of squares."""
+    sums = np.zeros((3, len(scores)))
     for batch in batches:
-        squares += [np.square(score(batch)).sum() for score in scores]
-    return squares
+        copies = np.ones(len(batch.step)) if batch.copies is None else batch.copies
+        for i, own in enumerate(score(batch) for score in scores):
+            sums[:, i] += copies @ (own != 0), copies @ own, copies @ own**2
+    return sums

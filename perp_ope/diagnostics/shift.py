@@ -46,7 +46,8 @@ class _Across:
         return compare(self, at, Moments(at.cell, *map(np.concatenate, zip(*sums, strict=True))))
 
     def locate(self, batch: Episodes) -> Located:
-        return self._locate(batch, np.repeat(batch.reference.astype(np.intp), batch.lengths))
+        at = self._locate(batch, np.repeat(batch.reference.astype(np.intp), batch.lengths))
+        return at._replace(cell=np.where(batch.columns.get("recorded", True), at.cell, -1))
 
     def _locate(self, rows: Counts | Episodes, log: Ints) -> Located:
         horizon = self.shape.horizon

@@ -10,6 +10,7 @@ import pandas as pd
 import perp_ope
 from perp_ope.data.model_file import read_model
 from perp_ope.data.write import log_frame
+from perp_ope.notices import is_severe
 from perp_ope.policies.rules import compile_rules, policy_frame, read_rules
 from tests.support.coverage import Platform
 
@@ -20,6 +21,14 @@ ALARMS = (
     "propensity_mismatch",
     "confounded",
     "estimators_disagree",
+    "carryover",
+    "split_mismatch",
+    "repeated_units",
+    "allocation_shifts",
+    "action_unavailable",
+    "cost_maximized",
+    "rows_unweighted",
+    "cut_off",
 )
 
 
@@ -306,12 +315,18 @@ def caught(code: str, make, runs: int, spread=map) -> float:
 
 def alarms(make, episodes: int, runs: int, spread=map, cross_checks: bool = True) -> Counter:
     """In how many runs each alarm was raised, and under `any` at least one."""
-    raised = spread(partial(_raised, make, episodes, cross_checks), range(runs))
-    return Counter(code for codes in raised for code in codes + ["any"] * bool(codes))
+    found = spread(partial(_raised, make, episodes, cross_checks), range(runs))
+    return Counter(code for codes in found for code in codes + ["any"] * bool(codes))
 
 
 def _raised(make, episodes: int, cross_checks: bool, seed: int) -> list[str]:
     found = make(episodes, np.random.default_rng([episodes, seed])).evaluate(
         cross_checks=cross_checks
     )
-    return [notice.code for notice in found.warnings if notice.code in ALARMS]
+    return raised(found)
+
+
+def raised(found: perp_ope.Evaluation) -> list[str]:
+    """The alarms among the warnings. Cut-offs that the log declares are none."""
+    codes = (n.code for n in found.warnings if n.code != "cut_off" or is_severe(n))
+    return [code for code in codes if code in ALARMS]

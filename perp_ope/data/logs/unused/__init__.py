@@ -1,0 +1,1 @@
+"""What a log's unused columns say about its design, judged from a bounded excerpt."""
