@@ -6,6 +6,7 @@ from functools import partial
 
 from perp_ope.errors import InputError, mention
 from perp_ope.options.declaring import option
+from perp_ope.options.metrics import MetricOptions
 from perp_ope.options.reading import ReadOptions
 from perp_ope.registry import ESTIMATORS
 from perp_ope.validation import finite, number, refusal, whole
@@ -29,7 +30,7 @@ def _split(name: str, given: object) -> str | dict[str, float]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ValueOptions(ReadOptions):
+class ValueOptions(MetricOptions, ReadOptions):
     """What a policy's value is, and what it is measured from."""
 
     reference: str | None = option(
@@ -96,5 +97,7 @@ class EvaluationOptions(ValueOptions):
     def chosen_estimator(self) -> str:
         """The one that was named, or else the one that the other options call for."""
         return self.estimator or ("mixture" if self.assigned else "difference")
+
+
 
 

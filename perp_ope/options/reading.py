@@ -126,7 +126,7 @@ class Dialect(OptionGroup):
     date_order: str | None = option(
         "text", "How to read a date such as 03/04/2025.", LOGS, choices=("dmy", "mdy", "ymd")
     )
-    sheet: str | None = option("text", "The sheet to read in a workbook.", LOGS, "NAME")
+    sheet: str | None = option("text", "A workbook's sheet, or an R file's frame.", LOGS, "NAME")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -161,7 +161,8 @@ def _rewards(chunk: Chunk, column: int, options: ReadOptions) -> Floats:
         raise chunk.fault(
             blank.argmax(),
             column,
-            "it is blank. Write 0 if nothing was earned. If the reward was not recorded, give "
+            "it is blank, or marks a missing value. Write 0 if nothing was earned. If the reward "
+            "was not recorded, give "
             f"{mention('missing_rewards', 'skip')}.",
         )
     return rewards
