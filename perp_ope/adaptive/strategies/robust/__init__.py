@@ -1,0 +1,1 @@
+"""Robust mode: an A/B/n test in which every candidate is scored on every episode."""

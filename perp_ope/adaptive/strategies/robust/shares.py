@@ -1,0 +1,118 @@
+"""Optimal allocation: the shares that bring the slowest rival's bound to ε soonest.
+
+With inverse-variance weights a gap's information adds up over rounds, I + n / variance(α). The
+shares minimise the largest 1 / (margin² · information) after n more episodes. So they tune the
+total variance, and make up for what earlier rounds left short.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from perp_ope.adaptive.design import smoothed_max
+from perp_ope.adaptive.strategies.robust.forecast import VarianceCurve
+from perp_ope.adaptive.strategies.robust.overlap import Overlap
+from perp_ope.core.arrays import Floats
+
+_EVEN = 0.03
+"""The part of the traffic that is split evenly, whatever the design says."""
+_SHARPNESS = 8.0
+_ITERATIONS = 30
+_DECIMALS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class ShareDesign:
+    """K policies with a share, one of which leads. Arrays are [K]."""
+
+    curve: VarianceCurve
+    overlap: Overlap
+    leader: int
+    margin: Floats
+    """How small each radius must get."""
+    information: Floats
+    """(z / radius)² so far. It is infinite for a policy that is no rival."""
+    least: Floats
+    """The shares that are promised."""
+    unknown: float
+    """The part of the episodes that is not known to the end."""
+
+    def variances(self, shares: Floats) -> Floats:
+        """What one episode's variance comes to for each gap, once the guard is counted in."""
+        return self._assess(shares)[0]
+
+    def solve(self, episodes: float) -> Floats:
+        """The shares for so many more episodes, by multiplicative updates."""
+        count = len(self.least)
+        floor = np.maximum(self.least, _EVEN / count * (1 - self.least.sum()))
+        shares = best = _above(np.ones(count), floor)
+        lowest, pace = np.inf, 0.5
+        for _ in range(_ITERATIONS):
+            variance, slope = self._assess(shares)
+            reached = self.information + episodes / variance
+            cost = 1 / (self.margin**2 * reached)
+            if (height := float(smoothed_max(cost, _SHARPNESS))) < lowest:
+                pull = (cost / cost.max()) ** _SHARPNESS / (reached * variance**2) @ slope
+                best, pull, gained = shares, pull / (pull @ shares), 1 - height / lowest
+                lowest = height
+                if gained < 2e-4:
+                    break
+            else:
+                pace /= 2
+            shares = _above(best * pull.clip(0.05, 20.0) ** pace, floor)
+        return _rounded(best, floor)
+
+    def _assess(self, shares: Floats) -> tuple[Floats, Floats]:
+        """The variances, and minus their derivatives in the shares [K, K]."""
+        inverse = 1 / (self.curve.likelihoods @ shares)
+        plain = self.curve.costs @ inverse
+        falling = (self.curve.costs * inverse**2) @ self.curve.likelihoods
+        jump, shrinking = self._jumps(shares)
+        # Where the variance is below jump × margin, an unseen outcome is what holds a bound up.
+        guard = jump * self.margin
+        part = np.minimum(plain / guard, 1.0)
+        variance = np.maximum(plain, guard / (2 - part))
+        slope = falling + (2 * (1 - part) * self.margin)[:, None] * shrinking
+        slope /= ((2 - part) ** 2)[:, None]
+        if self.unknown:
+            used = self.unknown * jump / self.margin
+            slope += (2 * variance * used / (1 + used) / jump)[:, None] * shrinking
+            variance, slope = variance * (1 + used) ** 2, slope * ((1 + used) ** 2)[:, None]
+        return variance, slope
+
+    def _jumps(self, shares: Floats) -> tuple[Floats, Floats]:
+        parting, span, own = self.overlap.parting, self.overlap.span, np.arange(len(shares))
+        stakes = self.overlap.stakes(shares)
+        apart = np.arange(len(span)) >= parting[self.leader][:, None]
+        either = np.hstack([stakes * apart, stakes[self.leader] * apart])
+        side, step = np.divmod(either.argmax(axis=1), len(span))
+        jump = either.max(axis=1)
+        jump[self.leader] = span[0]
+        covering = parting[np.where(side, self.leader, own)] > step[:, None]
+        jump = np.maximum(jump, 1e-9 * span[0])
+        return jump, covering * (jump**2 / np.maximum(span[step], 1e-9 * span[0]))[:, None]
+
+
+def even_shares(least: Floats) -> Floats:
+    """Equal shares, as far as those that are promised allow."""
+    floor = np.maximum(least, 10.0**-_DECIMALS)
+    return _rounded(_above(np.ones(len(least)), floor), floor)
+
+
+def _above(wanted: Floats, floor: Floats) -> Floats:
+    """Shares in proportion to `wanted`, except for those that would be under their floor."""
+    held = np.zeros(len(floor), dtype=bool)
+    while not held.all():
+        shares = np.where(held, floor, wanted * ((1 - floor @ held) / (wanted @ ~held)))
+        if not (under := shares < floor).any():
+            return shares
+        held |= under
+    return floor / floor.sum()
+
+
+def _rounded(shares: Floats, floor: Floats) -> Floats:
+    """To a few decimals, which any platform can store, and with a sum of 1."""
+    grain = 10.0**_DECIMALS
+    units = np.ceil(np.round(shares * grain, 3)).clip(1.0)
+    units[np.argmax(shares - floor)] -= units.sum() - grain
+    return units / grain
