@@ -1,6 +1,6 @@
 """The limits on an experiment's traffic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from perp_ope.adaptive.strategies.base import Proposal
 from perp_ope.core.counts import Counts
@@ -34,7 +34,7 @@ class Budget:
         episodes = min(episodes, self.max_batch or episodes)
         if self.max_episodes is not None:
             episodes = min(episodes, self.max_episodes - spent)
-        return Proposal(proposal.policy, int(episodes))
+        return replace(proposal, episodes=int(episodes))
 
 
 def earned(counts: Counts, discount: float) -> float:

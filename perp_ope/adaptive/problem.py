@@ -16,7 +16,7 @@ class Problem:
 
     shape: Shape
     policies: Policies
-    """Each has a rule for every step and state."""
+    """Each has a rule for every step and state that can occur."""
     reference: int
     epsilon: float
     delta: float
@@ -26,15 +26,24 @@ class Problem:
     stationary: bool = False
     allowed: Flags
     """[H, S, A]: the cells that exploration may play."""
+    holdout: float = 0.0
+    """The least share of the episodes that follow the reference."""
+    everywhere: Ints | None = None
+    """`kinds` over all the states there could be, where those in `shape` are only the ones met."""
+
+    @property
+    def kinds(self) -> Ints:
+        """Codes [H, P] that are equal where two policies act alike in every state of a step."""
+        return kinds_of(self.policies) if self.everywhere is None else self.everywhere
 
     def distinct(self) -> tuple[Ints, Ints]:
         """One policy of each kind, the reference first, and each policy's place among those.
 
         Identical candidates can never be told apart, so one stands for them all.
         """
-        choice, places = self.policies.choice, dict[bytes, int]()
+        kinds, places = self.kinds, dict[bytes, int]()
         order = [self.reference, *range(len(self.policies))]
-        place = np.array([places.setdefault(choice[:, :, p].tobytes(), len(places)) for p in order])
+        place = np.array([places.setdefault(kinds[:, p].tobytes(), len(places)) for p in order])
         return np.array(order)[np.unique(place, return_index=True)[1]], place[1:]
 
     def return_bounds(self) -> ReturnBounds:
@@ -45,3 +54,12 @@ class Problem:
             return_range=self.return_range,
             discount=self.discount,
         )
+
+
+def kinds_of(policies: Policies) -> Ints:
+    """For each step and policy [H, P], the first policy that acts just like it at that step."""
+    kinds = np.zeros(policies.choice.shape[::2], dtype=np.intp)
+    for step, choice in enumerate(policies.choice):
+        first = dict[bytes, int]()
+        kinds[step] = [first.setdefault(own.tobytes(), p) for p, own in enumerate(choice.T)]
+    return kinds

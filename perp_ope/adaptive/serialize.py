@@ -45,12 +45,14 @@ def dump_proposal(proposal: Proposal | None) -> dict[str, Any] | None:
     """Null for none."""
     if proposal is None:
         return None
-    return {"policy": proposal.policy.tolist(), "episodes": proposal.episodes}
+    return {"policy": proposal.policy.tolist(), "episodes": proposal.episodes, "plan": proposal.plan}
 
 
 def load_proposal(state: dict[str, Any] | None) -> Proposal | None:
     """The inverse of `dump_proposal`."""
-    return None if state is None else Proposal(load_array(state["policy"]), state["episodes"])
+    if state is None:
+        return None
+    return Proposal(load_array(state["policy"]), state["episodes"], state.get("plan", 0))
 
 
 def dump_standing(standing: Standing) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """A confidence sequence: critical values that hold at every look, from a mixture martingale."""
 
+import math
+
 import numpy as np
 from scipy.special import ndtr, owens_t
 
@@ -16,9 +18,12 @@ _OVERSHOOT = 0.5826
 """−ζ(1/2)/√(2π): a Gaussian walk's mean leap past a far boundary, in steps' standard deviations."""
 _LARGEST_STEP = 0.25
 """The correction for overshoot is a small-step limit, so larger steps earn no more than this."""
+_RESERVE = 0.5
+"""Against one rival the boundary is all but exact, which leaves no room for the error of the
+Gaussian limit. So δ is shared as if there were half a rival more."""
 
 
-def critical_value(stderr: Floats, risk: float, fresh: float = 0.0) -> Floats:
+def critical_value(stderr: Floats, risk: float, fresh: Floats | float = 0.0) -> Floats:
     """A z for each `stderr` (in units of ε), such that error > z · stderr at any look has `risk`.
 
     In the Gaussian limit an estimate's error times its information t is a Brownian motion B, and
@@ -34,8 +39,27 @@ def critical_value(stderr: Floats, risk: float, fresh: float = 0.0) -> Floats:
         terms = np.exp(offset + drift * z[:, None])
         wealth = terms.sum(axis=1)
         z -= np.log(wealth) * wealth / (terms * drift).sum(axis=1)
-    z -= _OVERSHOOT * np.sqrt(min(fresh, _LARGEST_STEP))
+    z -= _OVERSHOOT * np.sqrt(np.minimum(fresh, _LARGEST_STEP))
     return z
+
+
+def likelihood_reach(z: Floats | float, variance: Floats, skew: Floats, hidden: Floats) -> Floats:
+    """The largest rise in a mean that costs the data a log-likelihood of z²/2, in closed form.
+
+    The outcomes that were seen can be reweighted, which gives z standard errors, and more where
+    the `skew` (third cumulant over variance) is upwards. Or part of the budget goes to an outcome
+    that was not seen, and the whole of it would raise the mean by `hidden`.
+    """
+    plain = z * np.sqrt(variance)
+    mixed = np.where(2 * hidden > plain, hidden + ratio(plain**2, 4 * hidden), plain)
+    reach: Floats = np.maximum(plain + z**2 / 3 * skew, mixed)
+    return reach
+
+
+def shared_risk(covariance: Floats, delta: float) -> float:
+    """The risk that each of some correlated errors may have, if all together have `delta`."""
+    z = math.sqrt(2 * math.log(len(covariance) / delta))
+    return delta / (effective_count(covariance, z) + _RESERVE)
 
 
 def effective_count(covariance: Floats, z: float) -> float:

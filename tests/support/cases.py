@@ -4,8 +4,11 @@ In each hard case the best policy leads by just over ε, so that any other pick 
 hard to tell from the right one as it can be.
 """
 
+import json
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +16,22 @@ import numpy as np
 from perp_ope.adaptive.budget import Budget
 from perp_ope.adaptive.design import evenly, occupancy_of
 from perp_ope.adaptive.problem import Problem
+from perp_ope.adaptive.simulation import platform_for, play
 from perp_ope.adaptive.strategies.practical.loop import PracticalStrategy
 from perp_ope.core.counts import ENDED, Shape
-from perp_ope.data.model_file import read_model
+from perp_ope.data.model_file import ModelFile, read_model
 from perp_ope.mdp.policies import Policies
 from perp_ope.mdp.simulator import Simulator
-from perp_ope.planning.rehearse import play
 from perp_ope.policies.rules import compile_rules, read_rules
 from tests.support.paths import MODELS, TRUTH
+
+PLATFORMS = TRUTH | json.loads((MODELS / "hidden_truth.json").read_text())
+"""Those with a hidden state too."""
 
 
 @dataclass(frozen=True)
 class Case:
-    platform: Simulator
+    platform: Simulator | ModelFile
     problem: Problem
     max_batch: int | None = None
     max_episodes: int | None = None
@@ -33,6 +39,7 @@ class Case:
     """Episodes of the reference that the experiment starts from."""
     delivered: float = 1.0
     """The share of each request that the platform plays."""
+    season: "Season | None" = None
 
     @property
     def values(self):
@@ -47,33 +54,85 @@ class Runs(NamedTuple):
     wrongs: np.ndarray
     misses: np.ndarray
     drops: np.ndarray
+    gains: np.ndarray
+    """Whether the interval of the pick's gain over the reference held the truth."""
 
     median = property(lambda self: np.median(self.episodes))
     wrong = property(lambda self: self.wrongs.mean())
     bound_missed = property(lambda self: self.misses.mean())
     best_dropped = property(lambda self: self.drops.mean())
+    gain_covered = property(lambda self: self.gains.mean())
+
+
+class Season(NamedTuple):
+    """Each reward of the t-th episode is kept with the chance `kept(t)`, whose mean is `mean`."""
+
+    kept: Callable
+    mean: float
+
+    def platform(self, strategy, case, rng):
+        """It counts the episodes that it has played."""
+        clock, known = [0], case.platform
+
+        @cache
+        def thinned(level):
+            columns = {k: np.tile(v, 2) for k, v in vars(known).items() if k in _OUTCOME_COLUMNS}
+            columns["reward"] = np.append(known.reward, 0 * known.reward)
+            columns["probability"] = np.outer([level, 1 - level], known.probability).ravel()
+            return platform_for(strategy, case.problem, replace(known, **columns), rng)
+
+        def played(policy, episodes):
+            kept = self.kept(clock[0] + np.arange(episodes)).round(2)
+            clock[0] += episodes
+            parts = [
+                thinned(level)(policy, n)
+                for level, n in zip(*np.unique(kept, return_counts=True), strict=True)
+            ]
+            return sum(parts[1:], parts[0])
+
+        return played
+
+
+_OUTCOME_COLUMNS = ("step", "state", "action", "next_state")
+SEASONS = {
+    "weekly": Season(lambda t: np.where(t // 300 % 7 >= 5, 0.7, 1.0), 1 - 0.3 * 2 / 7),
+    "fading": Season(lambda t: 0.7 + 0.3 * np.exp(-t / 3000), 0.7),
+}
+
+
+def in_season(made, season):
+    """The best policy stays the same, and ε shrinks with the gaps."""
+    problem = replace(made.problem, epsilon=made.problem.epsilon * season.mean)
+    return replace(made, problem=problem, season=season)
 
 
 def repeat(case, runs, method=PracticalStrategy, seed=0):
     """Run the experiment so many times, and judge each by the exact values."""
-    regrets, problem, rows = case.values.max() - case.values, case.problem, []
+    values = case.values * (case.season.mean if case.season else 1.0)
+    regrets, problem, rows = values.max() - values, case.problem, []
     budget = Budget(max_batch=case.max_batch, max_episodes=case.max_episodes)
     rng = np.random.default_rng(seed)
-
-    def platform(policy, episodes):
-        return case.platform.counts(policy, max(int(case.delivered * episodes), 1), rng)
-
     for _ in range(runs):
         strategy = method(problem)
         if case.warm:
             strategy.warm_start(case.platform.counts(problem.policies.dense(0), case.warm, rng))
-        tally = play(strategy, platform, budget)
+        if case.season:
+            platform = case.season.platform(strategy, case, rng)
+        else:
+            platform = platform_for(strategy, problem, case.platform, rng)
+        tally = play(strategy, partial(_delivered, platform, case.delivered), budget)
         end = strategy.standing()
         regret = regrets[end.best] - 1e-12
         wrong = end.finished and regret > problem.epsilon
         dropped = regrets[end.contenders].min() > 1e-12
-        rows.append((tally.episodes, tally.rounds, wrong, regret > end.regret_bound, dropped))
+        error = abs(end.difference[end.best] - values[end.best] + values[problem.reference])
+        missed, covered = regret > end.regret_bound, not error > end.radius[end.best] + 1e-12
+        rows.append((tally.episodes, tally.rounds, wrong, missed, dropped, covered))
     return Runs(*map(np.array, zip(*rows, strict=True)))
+
+
+def _delivered(platform, share, policy, episodes):
+    return platform(policy, max(int(share * episodes), 1))
 
 
 def case(platform, policies, epsilon=None, reward_range=(0.0, 1.0), **options):
@@ -265,15 +324,17 @@ def bundled(name):
     """One of the models in datasets/, with its ε."""
     model = read_model(MODELS / f"{name}.json")
     rules = read_rules(MODELS / f"{name}.policies.csv")
-    platform = model.simulator
+    platform = model if model.hidden else model.simulator
     policies = compile_rules(
         rules, model.space, platform.shape.horizon, reference=rules.names[0]
     ).policies
-    return case(platform, policies, TRUTH[name]["epsilon"])
+    return case(platform, policies, PLATFORMS[name]["epsilon"])
 
 
 def return_law(platform, policy):
     """The exact distribution of one policy's return, as {return: probability}."""
+    if isinstance(platform, ModelFile):
+        platform, policy = platform.latent, policy[:, platform.observed]
     here = {state: {0.0: chance} for state, chance in enumerate(platform.start)}
     law = defaultdict(float)
     for step in range(platform.shape.horizon):

@@ -1,20 +1,28 @@
 """What every mode of an experiment does. Everything here is integer-coded."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from perp_ope.adaptive.problem import Problem
 from perp_ope.core.arrays import Flags, Floats
 from perp_ope.core.counts import Counts
+from perp_ope.core.episodes import Episodes
 from perp_ope.registry import MODES, load
+
+ARM = "arm"
+"""The optional column that names the candidate which an episode followed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A policy to play [H, S, A], and for how many episodes."""
+    """What to play, and for how many episodes."""
 
     policy: Floats
+    """A table [H, S, A], or from a strategy that `draws_arms`, each candidate's share [P]."""
     episodes: int
+    plan: int = 0
+    """Which of the strategy's plans this is, where answers must be matched with them."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +43,17 @@ class Standing:
 class Strategy(Protocol):
     """A deterministic rule for what to play next. It learns only from what it is given."""
 
+    problem: Problem
+    assumes: tuple[str, ...] = (
+        "Episodes do not affect each other.",
+        "The state holds all that matters for later rewards: it is Markov.",
+        "The platform does not change while the experiment runs, not even with the day of the week.",
+        "Every episode that began is told, or counted as missing. Whether one is cut off has "
+        "nothing to do with how it would have gone on.",
+    )
+    """What its risk rests on, in plain words."""
+    draws_arms: bool = False
+    """Whether each episode follows one candidate, so that it proposes shares and needs rows."""
     pools_steps: bool = False
     """Whether a stationary problem's steps stand in for each other."""
     takes_late: bool = False
@@ -57,8 +76,15 @@ class Strategy(Protocol):
     def propose(self) -> Proposal:
         """What to play next, while not finished. Changes nothing."""
 
-    def update(self, proposal: Proposal, counts: Counts) -> None:
-        """Take in episodes of the proposed policy: at least one, and any number."""
+    def update(self, proposal: Proposal, counts: Counts, rows: Sequence[Episodes] = ()) -> None:
+        """Take in any number of episodes of the proposal. One that `draws_arms` needs `rows`."""
+
+    def allow_for(self, missing: Mapping[int, int]) -> None:
+        """Allow for the worst case of so many episodes of each plan, from the next batch on.
+
+        A strategy that does not `takes_late` is told nothing while any are missing.
+        """
+        return
 
     def standing(self) -> Standing:
         """What is known so far."""

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,7 @@ from perp_ope.adaptive.strategies.paper.reference import (
 )
 from perp_ope.adaptive.strategies.paper.schedule import Epoch, last_epoch, most_disagreement
 from perp_ope.core.counts import Counts
+from perp_ope.core.episodes import Episodes
 from perp_ope.mdp.fit import fit
 from perp_ope.mdp.policies import Policies
 from perp_ope.mdp.returns import ReturnBounds
@@ -43,7 +45,7 @@ class PaperStrategy(Strategy):
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self.problem = problem
         shape = problem.shape
         self._risk = problem.delta / 2  # The paper proves a risk of 2κ.
         self._unit = float(ReturnBounds.of(shape.horizon, problem.reward_range).span[-2])
@@ -97,10 +99,10 @@ class PaperStrategy(Strategy):
         """What is left of the batch, in requests small enough to be counted exactly."""
         batch = self._planned(self._progress).batch
         assert batch is not None, "A finished run proposes nothing."
-        most = MOST_EPISODES // (2 * self._problem.shape.horizon)
+        most = MOST_EPISODES // (2 * self.problem.shape.horizon)
         return Proposal(batch.policy, min(batch.episodes, most))
 
-    def update(self, proposal: Proposal, counts: Counts) -> None:
+    def update(self, proposal: Proposal, counts: Counts, rows: Sequence[Episodes] = ()) -> None:
         """Take in part of the batch, or more than it. The next is planned once it is complete."""
         now = self._planned(self._progress)
         if now.batch is not None:
@@ -125,7 +127,7 @@ class PaperStrategy(Strategy):
 
     def restore(self, state: dict[str, Any]) -> None:
         """Become the strategy that gave `state`."""
-        self._progress = load(self._problem.shape, state)
+        self._progress = load(self.problem.shape, state)
 
     def _planned(self, now: EpochState) -> EpochState:
         """Go on through the algorithm until it needs data, or is finished."""
@@ -159,7 +161,7 @@ class PaperStrategy(Strategy):
         return _entering(now, Covering(phase.reach, recursion))
 
     def _cover(self, now: EpochState, phase: Covering) -> EpochState:
-        problem, epoch, recursion = self._problem, self._epoch(now), phase.recursion
+        problem, epoch, recursion = self.problem, self._epoch(now), phase.recursion
         step, reach = recursion.step, phase.reach[recursion.step]
         data = now.fresh.at(step)
         model = fit(data, discount=problem.discount, fill="uniform").complete()
@@ -185,14 +187,14 @@ class PaperStrategy(Strategy):
 
     def _epoch(self, now: EpochState) -> Epoch:
         policies = int(now.standing.contenders.sum())
-        return Epoch(self._problem.shape, now.epoch, policies, self._risk)
+        return Epoch(self.problem.shape, now.epoch, policies, self._risk)
 
     def _contenders(self, now: EpochState) -> Policies:
-        return self._problem.policies.select(self._distinct[now.standing.contenders])
+        return self.problem.policies.select(self._distinct[now.standing.contenders])
 
     def _knowledge(self, counts: Counts) -> TransitionBounds:
         # One event serves every epoch's Prune, so it has their κ/(3ℓ²) together: over κ/2.
-        return TransitionBounds.of(self._problem, counts, self._risk / 2)
+        return TransitionBounds.of(self.problem, counts, self._risk / 2)
 
 
 def _entering(now: EpochState, phase: Phase) -> EpochState:

@@ -11,7 +11,7 @@ from perp_ope.adaptive.strategies.practical.influence import Pooled, Steps
 from perp_ope.adaptive.strategies.practical.influence_bounds import InfluenceBounds
 from perp_ope.core.arrays import Flags, Floats, Ints, ratio
 from perp_ope.core.counts import Counts
-from perp_ope.inference.confidence_sequence import critical_value
+from perp_ope.inference.confidence_sequence import critical_value, likelihood_reach
 from perp_ope.mdp.fit import fit
 
 _PSEUDO = 0.25
@@ -46,6 +46,17 @@ class Gaps:
         radius: Floats = self._reach(z, hidden * (z / typical) ** 2) + self._unseen.sum(axis=0)
         return radius
 
+    def slack(self, missing: int, horizon: int) -> Floats:
+        """The most that so many episodes that were not told could move each gap: [K].
+
+        An episode has one row in at most `horizon` terms and the start, and m more rows move a
+        term by at most its jump times m / (N + m).
+        """
+        rows = float(missing * (horizon + 1))
+        each = (self.jump * ratio(rows, self.rows + rows)).sum(axis=0)
+        slack: Floats = np.minimum(each, rows * (self.jump / (self.rows + 1)).max(axis=0))
+        return slack
+
     def covariance(self) -> Floats:
         """Between the estimates: [K, K]. Whatever the loadings leave counts as independent."""
         covariance: Floats = self.loading.T @ (self.loading * self._per_row)
@@ -64,16 +75,7 @@ class Gaps:
         return share
 
     def _reach(self, z: Floats | float, hidden: Floats) -> Floats:
-        """The largest rise that costs the data a log-likelihood of z²/2, in closed form.
-
-        The outcomes that were seen can be reweighted, which gives z standard errors and more
-        where they are skewed upwards. Or part of the budget goes to an outcome that was not seen,
-        in the one term where that does most.
-        """
-        plain = z * np.sqrt(self._total)
-        mixed = np.where(2 * hidden > plain, hidden + ratio(plain**2, 4 * hidden), plain)
-        reach: Floats = np.maximum(plain + z**2 / 3 * self._skew, mixed)
-        return reach
+        return likelihood_reach(z, self._total, self._skew, hidden)
 
     def _hidden(self, z: float) -> Floats:
         """What each term can hide: N rows miss an outcome of chance p with chance (1 − p)^N."""

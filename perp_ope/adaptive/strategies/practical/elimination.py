@@ -1,6 +1,5 @@
 """Successive elimination: one interim analysis of who leads, who is out, and by how much."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +7,8 @@ import numpy as np
 from perp_ope.adaptive.problem import Problem
 from perp_ope.adaptive.strategies.practical.bounds import FittedModel, Gaps
 from perp_ope.core.arrays import Flags, Floats, Ints
-from perp_ope.inference.confidence_sequence import effective_count
+from perp_ope.inference.confidence_sequence import shared_risk
 
-_RESERVE = 0.5
-"""Against one rival the boundary is all but exact, which leaves no room for the error of the
-Gaussian limit. So δ is shared as if there were half a rival more."""
 _TIE = 1e-9
 """Estimates within this many ε are tied, and the earlier policy leads."""
 
@@ -48,7 +44,7 @@ class Look:
     """The share of δ that each comparison has."""
 
 
-def take_look(problem: Problem, knowledge: FittedModel, before: Survivors, fresh: float) -> Look:
+def take_look(problem: Problem, knowledge: FittedModel, before: Survivors, fresh: float, missing: int = 0) -> Look:
     """Bound each survivor's lead over the leader, and drop those whose bound is below 0.
 
     δ is shared among the survivors, and shared again whenever some drop out. The leader has the
@@ -62,9 +58,10 @@ def take_look(problem: Problem, knowledge: FittedModel, before: Survivors, fresh
     upper, risk = np.full(len(values), -np.inf), problem.delta
     gaps, radius = knowledge.gaps(rivals, leader), np.zeros(0)
     while len(rivals):
-        z = math.sqrt(2 * math.log(len(rivals) / problem.delta))
-        risk = problem.delta / (effective_count(gaps.covariance(), z) + _RESERVE)
+        risk = shared_risk(gaps.covariance(), problem.delta)
         radius = gaps.radius(risk, problem.epsilon, fresh)
+        if missing:
+            radius += gaps.slack(missing, problem.shape.horizon)
         keep = gaps.estimate + radius >= 0
         if keep.all():
             break

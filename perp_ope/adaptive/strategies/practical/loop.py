@@ -1,5 +1,6 @@
 """The practical experiment: compare with the leader, drop the losers, design the next batch."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from perp_ope.adaptive.strategies.practical.bounds import FittedModel
 from perp_ope.adaptive.strategies.practical.elimination import Look, Survivors, take_look
 from perp_ope.core.arrays import Floats
 from perp_ope.core.counts import Counts
+from perp_ope.core.episodes import Episodes
 
 
 class PracticalStrategy(Strategy):
@@ -31,18 +33,23 @@ class PracticalStrategy(Strategy):
         self._span = float(problem.return_bounds().span[0])
         self._counts = Counts.empty(problem.shape)
         self._before = Survivors(0, np.where(np.arange(len(dense)) == 0, 0.0, self._span))
-        self._played = self._last_batch = 0
+        self._played = self._last_batch = self._missing = 0
 
     def warm_start(self, counts: Counts) -> None:
         """Take in episodes of unknown policies, before the first proposal."""
         self._learn(counts)
 
-    def update(self, proposal: Proposal, counts: Counts) -> None:
+    def update(self, proposal: Proposal, counts: Counts, rows: Sequence[Episodes] = ()) -> None:
         """Take in a batch. The estimates do not depend on which policy was played."""
         self._before = self._verdict
         self._played += counts.episodes
-        self._last_batch = counts.episodes
+        self._last_batch = counts.episodes or self._last_batch
         self._learn(counts)
+
+    def allow_for(self, missing: Mapping[int, int]) -> None:
+        """So many episodes are missing, from the next `update` on."""
+        self._before = self._verdict
+        self._missing = sum(missing.values())
 
     def propose(self) -> Proposal:
         """The design for the next batch."""
@@ -60,6 +67,8 @@ class PracticalStrategy(Strategy):
         """The episodes still to play, if the estimates and the design stay as they are."""
         if self.finished or not len(self._counts):
             return 0 if self.finished else None
+        if self._missing:
+            return None
         return allocation.remaining(self.problem, self.look, self._batch[0])
 
     def standing(self) -> Standing:
@@ -71,6 +80,7 @@ class PracticalStrategy(Strategy):
             risk = self.problem.delta / (2 * max(count - 1, 1))
             difference = gaps.estimate
             radius = gaps.radius(risk, self.problem.epsilon, self._fresh)
+            radius += gaps.slack(self._missing, self.problem.shape.horizon)
             radius = np.minimum(radius, self._span + np.abs(difference))
         difference[0] = radius[0] = 0.0
         return Standing(
@@ -90,6 +100,7 @@ class PracticalStrategy(Strategy):
             "upper": dump_array(self._before.upper),
             "played": self._played,
             "last_batch": self._last_batch,
+            "missing": self._missing,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -97,6 +108,7 @@ class PracticalStrategy(Strategy):
         upper = load_array(state["upper"], -np.inf).reshape(len(self._original))
         self._before = Survivors(state["leader"], upper)
         self._played, self._last_batch = state["played"], state["last_batch"]
+        self._missing = state.get("missing", 0)
         self._learn(load_counts(self.problem.shape, state["counts"]))
 
     def allocate(self, objective: Objective) -> Floats:
@@ -111,7 +123,7 @@ class PracticalStrategy(Strategy):
     @cached_property
     def look(self) -> Look:
         """The leader against its rivals, once there are data."""
-        return take_look(self.problem, self.knowledge, self._before, self._fresh)
+        return take_look(self.problem, self.knowledge, self._before, self._fresh, self._missing)
 
     @cached_property
     def default(self) -> Floats:

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from perp_ope.adaptive.strategies.robust.evidence import Allocation
 from perp_ope.core.arrays import Floats, Ints, ratio
+from perp_ope.core.counts import CUT_OFF
 from perp_ope.core.episodes import Episodes
 from perp_ope.estimators.mixture.scores import Scores
 
@@ -33,6 +34,7 @@ class Compliance:
     """Its step, state and action."""
     mislabelled: float = 0.0
     """Episodes that their stated arm cannot have played."""
+    cut_off: float = 0.0
 
     @classmethod
     def empty(cls, policies: int) -> "Compliance":
@@ -42,7 +44,7 @@ class Compliance:
     def add(
         self, plan: Allocation, batch: Episodes, scores: Scores, copies: Floats, arms: Ints | None
     ) -> None:
-        """`arms` has each episode's stated policy, or −1."""
+        """Take in episodes that began under `plan`. `arms` has each one's stated policy, or −1."""
         chance, shares = scores.weight * plan.shares, plan.shares[:, None]
         if arms is not None:
             named = arms[:, None] == plan.played
@@ -56,6 +58,7 @@ class Compliance:
         self.log_wealth[plan.played] += drawn[:, None] * _BETS - usual
         owner = np.searchsorted(batch.offsets, scores.strayed, side="right") - 1
         self.strayed += float(copies[owner].sum())
+        self.cut_off += float(copies @ (batch.next_state[batch.offsets[1:] - 1] == CUT_OFF))
         if self.first_stray is None and len(owner):
             row = scores.strayed[0]
             self.first_stray = int(batch.step[row]), int(batch.state[row]), int(batch.action[row])

@@ -1,0 +1,318 @@
+"""The robust experiment: score every survivor on every episode, drop the losers, set the shares."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from perp_ope.adaptive.problem import Problem
+from perp_ope.adaptive.serialize import dump_counts, load_counts
+from perp_ope.adaptive.strategies.base import ARM, Proposal, Standing, Strategy
+from perp_ope.adaptive.strategies.robust.compliance import Compliance
+from perp_ope.adaptive.strategies.robust.elimination import Interim, analyse
+from perp_ope.adaptive.strategies.robust.evidence import Allocation, Contrasts, PairSums
+from perp_ope.adaptive.strategies.robust.forecast import variance_curve
+from perp_ope.adaptive.strategies.robust.overlap import Overlap
+from perp_ope.adaptive.strategies.robust.shares import ShareDesign, even_shares
+from perp_ope.core.arrays import Floats, Ints, ratio
+from perp_ope.core.counts import Counts
+from perp_ope.core.episodes import Episodes, in_pieces
+from perp_ope.estimators.mixture.scores import mixture_scores
+from perp_ope.estimators.mixture.values import ValueTables, by_step, fit_values
+from perp_ope.tuning import TUNING
+
+_FIRST_BATCH = 100
+_FIRST_PER_ARM = 10
+_LEAST_GROWTH = 0.12
+"""A batch adds at least this share to the episodes told, and at most doubles them."""
+_OPTIMISM = 0.4
+"""A batch is what would finish the run if every gap were wider by this much of its radius."""
+_DOUBT = 0.3
+"""The shares allow for a gap's error: its margin counts as no less than this much of its radius."""
+_LOOKAHEAD = 0.6
+"""The shares are tuned for a batch that adds this share to the episodes told."""
+_REALLOCATE = 1.1
+_REFIT = 1.25
+"""The shares and the model are renewed once the episodes have grown by these factors. Each is kept
+for late answers, so their number grows only with the logarithm of the episodes."""
+
+
+class RobustStrategy(Strategy):
+    """Inside, identical candidates are one policy, and the reference is policy 0."""
+
+    draws_arms = takes_late = pools_steps = True
+    assumes = (
+        "Episodes do not affect each other.",
+        "Each episode follows one candidate to its end, drawn at random with the request's shares.",
+        "Every episode that began is told, or counted as missing. Those that are missing or cut "
+        "off are allowed for by their worst case.",
+        "The state may leave things out, and the platform may change. A difference is then a "
+        "weighted mean over the rounds in which both policies had a share, so one that was dropped "
+        "early may be the better later.",
+    )
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.original, self._merged = problem.distinct()
+        """For each policy here, its place among the problem's."""
+        self._bounds = problem.return_bounds()
+        self._span = float(self._bounds.span[0])
+        self._overlap = Overlap.of(problem.kinds[:, self.original], self._bounds.span)
+        self._policies = problem.policies.select(self.original)
+        count = len(self.original)
+        self.counts = Counts.empty(problem.shape)
+        self.compliance = Compliance.empty(count)
+        self._sums = PairSums.empty(count)
+        self._alive = np.ones(count, dtype=bool)
+        self._models = [self.counts]
+        self._plans: list[Allocation] = []
+        self._missing: Mapping[int, int] = {}
+        self._told = 0
+        self._last = (0, 0)
+        """The last answer's plan and episodes."""
+        self._fitted: tuple[int, list[int], ValueTables] | None = None
+        self._allocate()
+
+    def extend(self, problem: Problem) -> None:
+        """Go on with the same problem, to which states have been appended."""
+        self.problem, self._policies = problem, problem.policies.select(self.original)
+        self.counts, *self._models = (
+            Counts(problem.shape, **counts.columns()) for counts in (self.counts, *self._models)
+        )
+        self._fitted = None
+
+    def warm_start(self, counts: Counts) -> None:
+        """Earlier episodes only fit the model: how their actions were chosen is not known."""
+        self.counts += counts
+        self._models, self._plans, self._fitted = [self.counts], [], None
+        self._allocate()
+
+    def propose(self) -> Proposal:
+        """Each candidate's share [P]: large batches while the end is far, and small ones near it."""
+        plan, look = self._plans[-1], self._look
+        shares = np.zeros(len(self._merged))
+        shares[self.original[plan.played]] = plan.shares
+        episodes = float(max(_FIRST_BATCH, _FIRST_PER_ARM * len(plan.played)))
+        if self._told:
+            hoped = self._needed(self._margin + _OPTIMISM * look.radius)
+            hoped = hoped if math.isfinite(hoped) else 0.0
+            most = max(self._told, episodes)
+            episodes = min(max(hoped, _LEAST_GROWTH * most), most)
+        return Proposal(shares, math.ceil(episodes), len(self._plans) - 1)
+
+    def update(self, proposal: Proposal, counts: Counts, rows: Sequence[Episodes] = ()) -> None:
+        """Score the answer to the open request, and settle the next one's shares."""
+        self.score(proposal.plan, counts, rows)
+        if not self.finished:
+            self._allocate()
+
+    def score(self, number: int, counts: Counts, rows: Sequence[Episodes]) -> None:
+        """Take in episodes, by the shares, model and weights of the plan that they began under."""
+        plan = self._plans[number]
+        policies, values = self._policies.select(plan.played), self._values(plan.model, plan.played)
+        jumps = self._overlap.select(plan.played).jumps(plan.shares)
+        for batch in in_pieces(rows, TUNING.sums_cached // len(plan.played)):
+            scores = mixture_scores(batch, policies, plan.shares, values, self.problem.discount)
+            copies = np.ones(len(batch)) if batch.copies is None else batch.copies
+            arms = None
+            if ARM in batch.columns:
+                arms = np.append(self._merged, -1)[batch.columns[ARM][batch.offsets[:-1]]]
+            self._sums.add(plan, jumps, scores, copies, self._bounds.span)
+            self.compliance.add(plan, batch, scores, copies, arms)
+        if episodes := counts.episodes:
+            self.counts += counts
+            self._told, self._last = self._told + episodes, (number, episodes)
+        self._judge()
+
+    def allow_for(self, missing: Mapping[int, int]) -> None:
+        """So many episodes of each plan are missing. They count from the next `score` on."""
+        self._missing = missing
+
+    @property
+    def finished(self) -> bool:
+        """Whether no rival can still be more than ε better than the leader."""
+        return self._regret_bound <= self.problem.epsilon
+
+    def episodes_left(self) -> int | None:
+        """The episodes still to play, if the estimates and the shares stay as they are."""
+        if self.finished or not self._told:
+            return 0 if self.finished else None
+        needed = self._needed(self._margin)
+        return math.ceil(needed) if math.isfinite(needed) else None
+
+    def standing(self) -> Standing:
+        """What is known so far. The intervals hold for all policies and rounds at once."""
+        count = len(self.original)
+        difference, radius = np.full((2, count), np.nan)
+        if len(others := np.flatnonzero(self._sums.weight[1:, 0]) + 1):
+            gaps = self._contrasts(others, 0, two_sided=True)
+            risk = self.problem.delta / (2 * (count - 1))
+            reach = gaps.radius(risk, self.problem.epsilon, self._span) + gaps.slack
+            difference[others] = gaps.estimate
+            radius[others] = np.minimum(reach, self._span + np.abs(gaps.estimate))
+        difference[0] = radius[0] = 0.0
+        return Standing(
+            best=int(self.original[self._look.leader]),
+            contenders=self._alive[self._merged],
+            finished=self.finished,
+            regret_bound=self._regret_bound,
+            difference=difference[self._merged],
+            radius=radius[self._merged],
+        )
+
+    def levels(self) -> tuple[float, float]:
+        """The leader's value, and the reference's over the rounds that the two shared."""
+        leader = self._look.leader
+        own, reference = ratio(self._sums.level[[leader, 0], leader], self._sums.weight[[leader, 0], leader])
+        return float(own), float(reference)
+
+    @property
+    def slack(self) -> float:
+        """How much of the regret bound is owed to episodes that are not known to their end."""
+        look = self._look
+        if not self._told:
+            return 0.0
+        return float(look.upper.max(initial=0.0) - (look.upper - look.gaps.slack).max(initial=0.0))
+
+    def state(self) -> dict[str, Any]:
+        """The sums, and every plan with its model."""
+        return {
+            "counts": dump_counts(self.counts),
+            "compliance": self.compliance.state(),
+            "sums": self._sums.state(),
+            "alive": self._alive.tolist(),
+            "models": [dump_counts(counts) for counts in self._models],
+            "plans": [plan.state() for plan in self._plans],
+            "missing": sorted(self._missing.items()),
+            "told": self._told,
+            "last": self._last,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Become, from new, the strategy that gave `state`."""
+        self.counts, *self._models = (
+            load_counts(self.problem.shape, held) for held in (state["counts"], *state["models"])
+        )
+        self.compliance = Compliance.from_state(state["compliance"])
+        self._sums = PairSums.from_state(state["sums"])
+        self._alive = np.array(state["alive"], dtype=bool)
+        self._plans = [Allocation.from_state(plan) for plan in state["plans"]]
+        self._missing, self._told = dict(state["missing"]), state["told"]
+        self._last, self._fitted = tuple(state["last"]), None
+        self._judge()
+
+    @cached_property
+    def _look(self) -> Interim:
+        return analyse(self.problem, self._sums, self._alive, self._contrasts, self._span)
+
+    def _judge(self) -> None:
+        vars(self).pop("_look", None)
+        look = self._look
+        self._alive[:] = False
+        self._alive[[look.leader, *look.rivals]] = True
+
+    @property
+    def _regret_bound(self) -> float:
+        return min(float(self._look.upper.max(initial=0.0)), self._span)
+
+    @property
+    def _margin(self) -> Floats:
+        """How small each rival's radius and slack must get."""
+        return self.problem.epsilon - np.minimum(self._look.gaps.estimate, 0.0)
+
+    def _contrasts(self, policies: Ints, base: int, two_sided: bool = False) -> Contrasts:
+        sums, pairs = self._sums, (policies, base)
+        weight, squares, cubes = sums.weight[pairs], sums.squares[pairs], sums.cubes[pairs]
+        lost, unknown, fresh = np.zeros((3, len(self.original)))
+        for number, episodes in self._missing.items():
+            plan = self._plans[number]
+            if base in plan.played:
+                place = np.searchsorted(plan.played, base)
+                jumps = self._overlap.select(plan.played).jumps(plan.shares)
+                lost[plan.played] += episodes * plan.weights[place]
+                unknown[plan.played] += episodes * (plan.weights * jumps)[place]
+        if self._told and base in (plan := self._plans[self._last[0]]).played:
+            fresh[plan.played] = self._last[1] * plan.weights[np.searchsorted(plan.played, base)]
+        return Contrasts(
+            estimate=sums.gaps[pairs],
+            variance=sums.variances[pairs],
+            skew=ratio(np.abs(cubes) if two_sided else cubes.clip(0.0), squares * weight),
+            jump=ratio(sums.jumps[pairs], weight**2),
+            fresh=ratio(fresh[policies], weight),
+            slack=ratio(sums.unknown[pairs] + unknown[policies], weight + lost[policies]),
+        )
+
+    def _needed(self, margin: Floats) -> float:
+        """The episodes of the latest plan that bring every radius within `margin` less its slack."""
+        look, plan = self._look, self._plans[-1]
+        room = margin - look.gaps.slack
+        if (room <= 0).any():
+            return math.inf
+        rivals, leader = (np.searchsorted(plan.played, p) for p in (look.rivals, look.leader))
+        short = _critical(look.risk) ** 2 * (room**-2 - look.radius**-2)
+        return float((short / plan.weights[rivals, leader]).max(initial=0.0))
+
+    def _values(self, model: int, played: Ints) -> ValueTables:
+        if self._fitted is None or self._fitted[:2] != (model, played.tolist()):
+            values = fit_values(
+                self._models[model],
+                self._policies.select(played),
+                discount=self.problem.discount,
+                stationary=self.problem.stationary,
+                bounds=self._bounds,
+            )
+            self._fitted = model, played.tolist(), values
+        return self._fitted[2]
+
+    def _allocate(self) -> None:
+        """Make the plan for the next requests, unless the last one still serves."""
+        promised = np.where(np.arange(len(self._alive)) == 0, self.problem.holdout, 0.0)
+        played = np.flatnonzero(self._alive | (promised > 0))
+        for last in self._plans[-1:]:
+            if len(last.played) == len(played) and self._told <= _REALLOCATE * last.episodes:
+                return
+        if self.counts.episodes > _REFIT * self._models[-1].episodes:
+            self._models.append(self.counts)
+        model, counts = len(self._models) - 1, self._models[-1]
+        leader = int(np.searchsorted(played, self._look.leader))
+        shares, centre = even_shares(promised[played]), np.zeros(len(played))
+        variance = self._span**2 / 4 * (1 / shares + 1 / shares[leader])
+        if len(counts) and not self.finished:
+            starts, values = counts.starts, self._values(model, played)
+            starts = ratio(starts, starts.sum(keepdims=True))
+            centre = starts @ values.v[0, : len(starts)]
+            design = self._design(played, leader, starts, values, promised[played])
+            if self._told:
+                shares = design.solve(_LOOKAHEAD * max(self._told, _FIRST_BATCH))
+            variance = design.variances(shares)
+        variance[leader] = 0.0
+        self._plans.append(Allocation(played, shares, variance, centre, model, self._told))
+
+    def _design(
+        self, played: Ints, leader: int, starts: Floats, values: ValueTables, promised: Floats
+    ) -> ShareDesign:
+        problem, look = self.problem, self._look
+        curve = variance_curve(
+            by_step(self._models[-1], problem.stationary),
+            starts,
+            self._policies.select(played),
+            values,
+            leader,
+            discount=problem.discount,
+            span=self._bounds.span,
+        )
+        margin, information = np.full((2, len(played)), [[problem.epsilon], [math.inf]])
+        if self._told:
+            rivals = np.searchsorted(played, look.rivals)
+            margin[rivals] = np.hypot(self._margin, _DOUBT * look.radius)
+            information[rivals] = (_critical(look.risk) / look.radius) ** 2
+        unknown = sum(self._missing.values()) + self.compliance.strayed + self.compliance.cut_off
+        overlap, part = self._overlap.select(played), unknown / max(self._told + unknown, 1)
+        return ShareDesign(curve, overlap, leader, margin, information, promised, part)
+
+
+def _critical(risk: float) -> float:
+    """About how many standard errors a radius holds."""
+    return math.sqrt(2 * math.log(1.5 / risk))
