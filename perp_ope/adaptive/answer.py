@@ -1,11 +1,15 @@
-"""What a platform sends back, checked and reduced to sums that merge."""
+"""What a platform sends back, checked and reduced to what merges: sums, and perhaps paths."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from perp_ope.adaptive.rulebook import Rulebook
 from perp_ope.adaptive.serialize import (
     dump_counts,
     dump_notices,
@@ -14,11 +18,16 @@ from perp_ope.adaptive.serialize import (
     load_notices,
     load_space,
 )
-from perp_ope.core.counts import CUT_OFF, Counts, Shape
+from perp_ope.adaptive.strategies.base import ARM
+from perp_ope.core.arrays import Flags, Floats, Ints
+from perp_ope.core.counts import CUT_OFF, ENDED, Counts, Shape
 from perp_ope.core.episodes import Episodes
-from perp_ope.core.labels import Space
+from perp_ope.core.labels import Space, match, nearest
 from perp_ope.data.reader import read_logs
-from perp_ope.data.sources import Source
+from perp_ope.data.scratch import Scratch
+from perp_ope.data.sources import NamedFile, Source, parts, peek_columns
+from perp_ope.data.tables.table import heading
+from perp_ope.data.write import log_frame
 from perp_ope.diagnostics.markov import LagStatistics
 from perp_ope.errors import InputError, placed
 from perp_ope.limits import Limits
@@ -37,6 +46,10 @@ class Answer:
     """What the reader had to assume: the first of each code."""
     rows: Sequence[Episodes] = ()
     """The coded rows, where they were asked for. They are neither merged nor stored."""
+    paths: Episodes | None = None
+    """For robust mode, the episodes themselves. Their `ARM` is a candidate's place, or −1."""
+    space: Space | None = None
+    """What the codes stand for, where the experiment lists no states."""
 
     @property
     def episodes(self) -> int:
@@ -51,13 +64,37 @@ class Answer:
     @classmethod
     def merge(cls, parts: Sequence["Answer"]) -> "Answer":
         """Several answers as one."""
+        if space := parts[0].space:
+            states = (state for part in parts for state in (part.space or space).states)
+            space = replace(space, states=tuple(dict.fromkeys(states)))
+            parts = [part.recoded(space) for part in parts]
+        paths = [part.paths for part in parts if part.paths is not None]
         memories = [part.memory for part in parts if part.memory is not None]
         return cls(
             Counts.merge([part.counts for part in parts]),
             LagStatistics.sum_of(memories) if memories else None,
             all(part.from_rows for part in parts),
             tuple({n.code: n for part in reversed(parts) for n in part.notices}.values()),
+            paths=_joined(paths) if paths else None,
+            space=space,
         )
+
+    def recoded(self, space: Space) -> "Answer":
+        """In the codes of a space that has all its states and actions."""
+        if self.space is None or self.space == space:
+            return self
+        places = {state: code for code, state in enumerate(space.states)}
+        states = np.array([*map(places.get, self.space.states), CUT_OFF, ENDED], dtype=np.int32)
+        actions = np.array(match(self.space.actions, space.actions), dtype=np.int32)
+
+        def codes(rows: Counts | Episodes) -> dict[str, Any]:
+            moved = {"state": states[rows.state], "next_state": states[rows.next_state]}
+            return moved | {"action": actions[rows.action]}
+
+        shape = Shape(self.counts.shape.horizon, len(space.states), len(space.actions))
+        counts = Counts.of(shape, *(self.counts.columns() | codes(self.counts)).values())
+        paths = None if self.paths is None else replace(self.paths, **codes(self.paths))
+        return replace(self, counts=counts, paths=paths, space=space)
 
     def state(self) -> dict[str, Any]:
         """As strict JSON."""
@@ -86,11 +123,17 @@ class AnswerReader:
     reward_range: tuple[float, float]
     return_range: tuple[float, float] | None
     limits: Limits
+    arms: tuple[str, ...] = ()
+    """In robust mode, the candidates' names. An answer must then be rows."""
+    rulebook: Rulebook | None = None
+    """Where the states are not listed. Each answer then has a space of its own."""
 
-    def read(self, source: Source, *, keep_rows: bool = False) -> Answer:
-        """Check log rows or counts, or raise `InputError`."""
+    def read(self, source: Source, *, keep_rows: bool = False, earlier: bool = False) -> Answer:
+        """Check log rows or counts, or raise `InputError`. `earlier` ones answer no request."""
         try:
-            return self._read(source, keep_rows)
+            if not self.arms or earlier:
+                return self._read(source, keep_rows)[0]
+            return self._read_paths(source)
         except InputError as error:
             # The reader's advice is for a log, whose options can still be changed.
             if error.option is None:
@@ -102,16 +145,56 @@ class AnswerReader:
                 f"has the columns {columns}.",
             ) from None
 
-    def _read(self, source: Source, keep_rows: bool) -> Answer:
+    def frame(self, answer: Answer, first_id: int = 1) -> pd.DataFrame:
+        """As a log, an answer that was read with `keep_rows`."""
+        paths = _joined(answer.rows) if answer.paths is None else answer.paths
+        frame = log_frame(paths, answer.space or self.space, first_id)
+        if (paths.columns[ARM] >= 0).any():
+            frame[ARM] = np.array([*self.arms, ""], dtype=object)[paths.columns[ARM]]
+        return frame
+
+    def _read_paths(self, source: Source) -> Answer:
+        with Scratch() as scratch:
+            tables = [table for _, table in parts(source, "logs", scratch)]
+            stated = ARM not in map(heading, self.space.state_columns) and any(
+                ARM in map(heading, _column_names(table)) for table in tables
+            )
+            answer, labels = self._read(tables, keep_rows=True, assigned=ARM if stated else None)
+        if sum(map(len, answer.rows)) < answer.episodes:
+            raise InputError(
+                "Robust mode scores whole episodes, and counts do not say which rows belong "
+                "together. Send the log's rows, with the columns episode and step."
+            )
+        if self.rulebook and answer.space:
+            self.rulebook.check_covered(answer.counts, answer.space)
+        places = np.array(_places("arm", labels, self.arms), dtype=np.int32)
+        rows = [
+            replace(batch, columns={ARM: places[batch.columns["assigned"]]}) if stated else batch
+            for batch in answer.rows
+        ]
+        paths = _joined(rows)
+        if stated and any(((np.diff(b.columns[ARM]) != 0) & (b.step[1:] > 0)).any() for b in rows):
+            raise InputError(
+                "The arm changes within an episode. Each episode follows one candidate to its end: "
+                "give all its rows that candidate, and each episode its own id."
+            )
+        return replace(answer, paths=paths, rows=())
+
+    def _read(
+        self, source: Source, keep_rows: bool, assigned: str | None = None
+    ) -> tuple[Answer, tuple[str, ...]]:
         options = ReadOptions(
             state=self.space.state_columns,
             propensity="",
+            assigned=assigned,
             horizon=self.horizon,
             reward_range=self.reward_range,
             return_range=self.return_range,
             limits=self.limits,
         )
-        with read_logs(source, options=options, space=self.space) as logs:
+        with read_logs(
+            source, options=options, space=None if self.rulebook else self.space
+        ) as logs:
             counts, episodes = logs.sample.logging, logs.sample.source
             notices = tuple(notice for notice in logs.notices if notice.code != "one_step")
             if self.horizon > 1 and notices != logs.notices:
@@ -119,15 +202,36 @@ class AnswerReader:
                     f"The rows have no episode column, though an episode has up to {self.horizon} "
                     "steps. Add the columns episode and step."
                 )
-            if episodes is None:
-                return Answer(counts, None, False, notices)
-            parts = episodes.map(partial(_summarise, counts.shape, keep_rows))
-        memory = reduce(add, (memory for memories, _ in parts for memory in memories))
-        return Answer(counts, memory, True, notices, [batch for _, kept in parts for batch in kept])
+            if any(notice.code == "horizon_shortened" for notice in notices):
+                raise InputError(
+                    f"An episode has more rows than the horizon of {self.horizon}. Give each "
+                    "episode its own id."
+                )
+            shape = None if self.arms else counts.shape
+            found = episodes.map(partial(_summarise, shape, keep_rows)) if episodes else []
+        memories = [memory for memories, _ in found for memory in memories]
+        rows = [batch for _, kept in found for batch in kept]
+        memory = reduce(add, memories) if memories else None
+        answer = Answer(counts, memory, episodes is not None, notices, rows)
+        if self.rulebook:
+            answer = self._relabelled(answer, logs.space)
+        return answer, logs.sample.labels.get("assigned", ())
+
+    def _relabelled(self, answer: Answer, space: Space) -> Answer:
+        """With its own states, and the experiment's actions."""
+        places = np.array(_places("action", space.actions, self.space.actions), dtype=np.int32)
+        ours = replace(self.space, states=space.states)
+        own = replace(ours, actions=tuple(ours.actions[place] for place in places))
+        rows = [replace(batch, action=places[batch.action]) for batch in answer.rows]
+        return replace(answer, space=own, rows=rows).recoded(ours)
 
     def state(self) -> dict[str, Any]:
         """As strict JSON."""
-        return vars(self) | {"space": dump_space(self.space), "limits": asdict(self.limits)}
+        return vars(self) | {
+            "space": dump_space(self.space),
+            "limits": asdict(self.limits),
+            "rulebook": self.rulebook and self.rulebook.state(),
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "AnswerReader":
@@ -138,16 +242,68 @@ class AnswerReader:
             tuple(state["reward_range"]),
             state["return_range"] and tuple(state["return_range"]),
             Limits(**state["limits"]),
+            tuple(state.get("arms", ())),
+            Rulebook.from_state(state["rulebook"]) if state.get("rulebook") else None,
         )
 
 
+def paths_of(
+    lengths: Ints, cut: Flags, arm: Ints, state: Ints, action: Ints, reward: Floats
+) -> Episodes:
+    """Episodes from the least that describes them: three columns for each, and three by row."""
+    offsets = np.append(0, np.cumsum(lengths, dtype=np.int64))
+    after = np.roll(state, -1).astype(np.int32)
+    after[offsets[1:] - 1] = np.where(cut, CUT_OFF, ENDED)
+    step = (np.arange(len(state)) - np.repeat(offsets[:-1], lengths)).astype(np.int32)
+    codes = (state.astype(np.int32), action.astype(np.int32), after)
+    columns = {ARM: np.repeat(arm.astype(np.int32), lengths)}
+    return Episodes(offsets, step, *codes, reward, np.zeros(len(lengths), bool), columns=columns)
+
+
+def path_columns(batch: Episodes) -> tuple[Ints, Flags, Ints, Ints, Ints, Floats]:
+    """The inverse of `paths_of`."""
+    first, cut = batch.offsets[:-1], batch.next_state[batch.offsets[1:] - 1] == CUT_OFF
+    arm = batch.columns[ARM][first] if ARM in batch.columns else np.full(len(batch), -1)
+    return batch.lengths, cut, arm, batch.state, batch.action, batch.reward
+
+
+def _joined(batches: Sequence[Episodes]) -> Episodes:
+    return paths_of(*map(np.concatenate, zip(*map(path_columns, batches), strict=True)))
+
+
+def _places(what: str, labels: Sequence[str], known: Sequence[str]) -> list[int | None]:
+    places = match(labels, known)
+    if None in places:
+        text = labels[places.index(None)]
+        raise InputError(
+            f"The rows have the {what} {text!r}, which is not one of the experiment's labels. Use "
+            f"one that it was made with, such as {nearest(text, known) or list(known[:5])}."
+        )
+    return places
+
+
+def _column_names(table: Any) -> list[str]:
+    """Without using up a table that can be read only once."""
+    if isinstance(table, NamedFile):
+        return peek_columns(table)
+    if isinstance(table, list | tuple):
+        names = {name for row in table if isinstance(row, Mapping) for name in row}
+    elif isinstance(table, pd.DataFrame | Mapping):
+        names = set(table)
+    else:
+        names = getattr(table, "columns", None) if not hasattr(table, "column_names") else None
+        names = names or getattr(getattr(table, "schema", None), "names", ())
+    return list(map(str, names))
+
+
 def _summarise(
-    shape: Shape, keep: bool, batches: Iterator[Episodes]
+    shape: Shape | None, keep: bool, batches: Iterator[Episodes]
 ) -> tuple[list[LagStatistics], list[Episodes]]:
     memories: list[LagStatistics] = []
     kept = []
     for batch in batches:
-        memories = [reduce(add, memories, LagStatistics.of(batch, shape))]
+        if shape:
+            memories = [reduce(add, memories, LagStatistics.of(batch, shape))]
         if keep:
             kept.append(batch)
     return memories, kept

@@ -2,21 +2,24 @@
 
 import json
 import zlib
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict
-from functools import cached_property
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 from perp_ope.adaptive.answer import Answer, AnswerReader
+from perp_ope.adaptive.arms import arm_notices, arms_request
 from perp_ope.adaptive.budget import Budget
 from perp_ope.adaptive.history import Entry, estimates, rounds
 from perp_ope.adaptive.monitor import Monitor, blind_spot, cut_offs, repeats
 from perp_ope.adaptive.serialize import dump_counts, dump_proposal, load_counts, load_proposal
 from perp_ope.adaptive.setup import Setup, space_of
 from perp_ope.adaptive.strategies.base import Proposal, strategy_for
-from perp_ope.core.counts import Counts
+from perp_ope.adaptive.strategies.robust.loop import RobustStrategy
+from perp_ope.core.counts import Counts, Shape
+from perp_ope.core.episodes import Episodes
 from perp_ope.data.sources import Source
 from perp_ope.data.write import atomic
 from perp_ope.errors import InputError, placed
@@ -26,10 +29,14 @@ from perp_ope.mdp.passes import state_values
 from perp_ope.options import documented
 from perp_ope.options.experiment import ExperimentOptions
 from perp_ope.policies.rules import policy_frame, read_rules
-from perp_ope.results.outcome import Outcome, Request, Status
+from perp_ope.results.outcome import Gain, Outcome, Request, Status
+from perp_ope.validation import whole
 
 _FORMAT = "perp-ope experiment"
-_VERSION = 1
+_VERSION = 2
+"""Version 2 adds robust mode and missing episodes. Whatever has neither is still saved as 1."""
+_NOTHING = 1e-9
+"""A reference that is worth less than so many ε gives no lift."""
 
 
 @documented("experiment")
@@ -38,6 +45,9 @@ class Experiment:
 
     Call `ask` for a policy to play, `tell` what came of it, and repeat until `ask` gives None.
     It draws no random numbers, so the same answers always lead to the same requests.
+
+    `mode="robust"` is an A/B/n test in which every candidate is scored on every episode. Its risk
+    holds with a hidden state and a changing platform, and it needs no `states`.
     """
 
     _status: Status
@@ -49,7 +59,7 @@ class Experiment:
         self,
         policies: Source,
         *,
-        states: Iterable[object],
+        states: Iterable[object] | None = None,
         actions: Iterable[object],
         horizon: int,
         reward_range: tuple[float, float],
@@ -58,6 +68,7 @@ class Experiment:
         mode: str = "practical",
         reference: str | None = None,
         logs: Source | None = None,
+        holdout: float = 0.0,
         max_episodes: int | None = None,
         min_batch: int | None = None,
         max_batch: int | None = None,
@@ -69,12 +80,19 @@ class Experiment:
     ) -> None:
         options = ExperimentOptions.of(locals())
         rules, budget = read_rules(policies, limits=limits), Budget.of(options)
-        setup = Setup.of(rules, space_of(states, actions), options, forbidden)
+        if states is None:
+            setup = Setup.without_states(rules, actions, options, forbidden)
+        else:
+            setup = Setup.of(rules, space_of(states, actions), options, forbidden)
         self._begin(setup, mode, budget, limits)
+        settings = json.dumps([setup.state(), mode, asdict(budget)])
+        self._tag = f"{zlib.crc32(settings.encode()):08x}"
+        """Tells this experiment's request ids from those of one with other settings."""
         if logs is not None:
-            earlier = self._reader.read(logs)
+            earlier = self._coded(self._reader.read(logs, earlier=True))
             self._strategy.warm_start(earlier.counts)
-            self._monitor = self._monitor.with_history(earlier).checked(setup)
+            self._watch(earlier)
+            self._check()
         self._entries = [Entry(self._strategy.standing())]
         self._status = budget.status(self._entries[0].standing.finished, 0)
         self._strategy.announce()
@@ -83,57 +101,66 @@ class Experiment:
         """The next policy to play, or None once it is over. The same until it is answered."""
         if self._status != "running":
             return None
-        proposal = self._proposal()
+        proposal, request_id = self._proposal(), self._request_id(len(self._entries))
+        if self._strategy.draws_arms:
+            return arms_request(request_id, proposal, self._setup)
         frame = policy_frame(proposal.policy, self._setup.space)
-        return Request(self._request_id(len(self._entries)), frame, proposal.episodes)
+        return Request(request_id, frame, proposal.episodes)
 
-    def tell(self, request_id: str, logs: Source | Answer) -> None:
-        """Take the episodes played for a request, as log rows or counts.
+    def tell(self, request_id: str, logs: Source | Answer, *, missing: int = 0) -> None:
+        """Take the episodes played for a request, as log rows or (outside robust mode) counts.
 
         Each episode is told once. There may be fewer than were asked for, if they are the first
-        that were started and not the first to finish. Bad input raises `InputError` and changes
+        that were started and not the first to finish. Count any others that began as `missing`,
+        and the bounds allow for their worst case. Bad input raises `InputError` and changes
         nothing.
         """
         self._check_open(request_id)
-        answer = logs if isinstance(logs, Answer) else self._reader.read(logs)
-        proposal, setup = self._proposal(), self._setup
-        monitor = self._monitor.with_batch(answer, proposal.policy, setup)
-        self._strategy.update(proposal, answer.counts + self._late)
-        entry = Entry(self._strategy.standing(), proposal.episodes)
-        self._entries.append(entry.adding(answer.counts, setup.problem.discount))
-        self._pending, self._late = None, Counts.empty(setup.problem.shape)
-        self._status = self._budget.status(entry.standing.finished, self._episodes)
-        self._monitor = monitor if self._status == "running" else monitor.checked(setup)
+        missing, proposal = whole("missing", missing, least=0), self._proposal()
+        answer = self._coded(logs if isinstance(logs, Answer) else self._reader.read(logs))
+        self._watch(answer, proposal)
+        self._close(proposal, answer, missing)
 
     def stop(self) -> None:
         """End the experiment and keep what is known. Does nothing if it is already over."""
         if self._status == "running":
             self._status, self._pending = "stopped", None
-            self._monitor = self._monitor.checked(self._setup)
+            self._check()
 
     def result(self) -> Outcome:
         """How the experiment stands, at any time."""
-        names, problem, now = self._setup.names, self._setup.problem, self._entries[-1].standing
-        counts = self._monitor.counts
-        model = fit(counts, stationary=problem.stationary, discount=problem.discount).model
-        best_value = model.start @ state_values(model, problem.policies.select([now.best]))[0, :, 0]
-        history = rounds(self._entries, names, float(best_value))
-        current = estimates(now, names)
-        pooled = problem.stationary and self._strategy.pools_steps
-        blind = None if self._status == "finished" else blind_spot(counts, pooled=pooled)
-        left = None if blind else self._strategy.episodes_left()
+        setup, strategy, now = self._setup, self._strategy, self._entries[-1].standing
+        names, problem, missing = setup.names, setup.problem, sum(self._missing.values())
+        current, blind = estimates(now, names), None
+        if isinstance(strategy, RobustStrategy):
+            best_value, reference_value = strategy.levels()
+            warnings = [*arm_notices(strategy, setup, missing)]
+        else:
+            counts, pair = (
+                self._monitor.counts,
+                problem.policies.select([now.best, problem.reference]),
+            )
+            model = fit(counts, stationary=problem.stationary, discount=problem.discount).model
+            best_value, reference_value = (model.start @ state_values(model, pair)[0]).tolist()
+            if self._status != "finished":
+                blind = blind_spot(counts, pooled=problem.stationary and strategy.pools_steps)
+            warnings = [*self._monitor.notices, *cut_offs(counts, blind, setup.space)]
+        history, pick = rounds(self._entries, names, best_value), current[now.best]
+        left = None if blind else strategy.episodes_left()
+        lift = None
+        if pick.difference is not None and abs(reference_value) > _NOTHING * problem.epsilon:
+            lift = pick.difference / abs(reference_value)
         return Outcome(
             status=self._status,
-            best=names[now.best],
+            best=pick.policy,
             episodes=self._episodes,
             contenders=tuple(row.policy for row in current if row.contender),
             regret_bound=float(now.regret_bound),
             warnings=(
                 *repeats(self._entries),
-                *self._monitor.notices,
-                *cut_offs(counts, blind, self._setup.space),
+                *warnings,
                 *self._monitor.earlier.notices,
-                *self._setup.notices,
+                *setup.notices,
             ),
             mode=self._mode,
             reference=names[problem.reference],
@@ -143,6 +170,10 @@ class Experiment:
             reward_given_up=sum((played.reward_given_up for played in history), 0.0),
             estimates=current,
             history=history,
+            gain=Gain(pick.difference, pick.interval, lift),
+            assumes=strategy.assumes,
+            missing=missing,
+            policy=setup.frame(now.best),
         )
 
     def to_json(self) -> str:
@@ -150,7 +181,7 @@ class Experiment:
         pending = self._proposal() if self._status == "running" else None
         state = {
             "format": _FORMAT,
-            "version": _VERSION,
+            "version": _VERSION if self._strategy.draws_arms or self._missing else 1,
             "tag": self._tag,
             "setup": self._setup.state(),
             "mode": self._mode,
@@ -198,11 +229,18 @@ class Experiment:
     def _begin(self, setup: Setup, mode: str, budget: Budget, limits: Limits) -> None:
         problem = setup.problem
         self._setup, self._mode, self._budget = setup, mode, budget
-        self._reader = AnswerReader(
-            setup.space, problem.shape.horizon, problem.reward_range, problem.return_range, limits
-        )
         self._strategy = strategy_for(mode, problem)
-        self._monitor = Monitor.new(problem.shape)
+        arms = setup.names if self._strategy.draws_arms else ()
+        self._reader = AnswerReader(
+            replace(setup.space, states=()) if setup.rulebook else setup.space,
+            problem.shape.horizon,
+            problem.reward_range,
+            problem.return_range,
+            limits,
+            arms,
+            setup.rulebook,
+        )
+        self._monitor = Monitor.new(Shape(1, 1, 1) if arms else problem.shape)
         self._late = Counts.empty(problem.shape)
         self._pending = None
 
@@ -223,6 +261,52 @@ class Experiment:
         self._entries = [Entry.from_state(entry) for entry in state["history"]]
         self._late = load_counts(setup.problem.shape, state["late"])
         self._pending = load_proposal(state["pending"])
+
+    def _coded(self, answer: Answer) -> Answer:
+        """In the experiment's own codes, which take in any states that are new."""
+        if answer.space and isinstance(self._strategy, RobustStrategy):
+            if (setup := self._setup.including(answer.space.states)) is not self._setup:
+                self._setup, self._late = setup, Counts.empty(setup.problem.shape)
+                self._strategy.extend(setup.problem)
+            return answer.recoded(setup.space)
+        return answer
+
+    def _watch(self, answer: Answer, proposal: Proposal | None = None) -> None:
+        """Show the monitor. Robust mode makes none of the assumptions that it tests."""
+        if self._strategy.draws_arms:
+            noted = Answer(self._monitor.window, None, True, answer.notices)
+            self._monitor = self._monitor.with_history(noted)
+        elif proposal is None:
+            self._monitor = self._monitor.with_history(answer)
+        else:
+            self._monitor = self._monitor.with_batch(answer, proposal.policy, self._setup)
+
+    def _check(self) -> None:
+        if not self._strategy.draws_arms:
+            self._monitor = self._monitor.checked(self._setup)
+
+    def _close(self, proposal: Proposal, answer: Answer, missing: int) -> None:
+        """End the open request with this answer."""
+        entry = Entry(self._entries[-1].standing, proposal.episodes, 0, 0.0, missing, proposal.plan)
+        self._entries.append(entry.adding(answer.counts, self._setup.problem.discount))
+        self._pending, self._late = None, answer.counts + self._late
+        if self._strategy.takes_late or not self._missing:
+            self._learn(proposal, [] if answer.paths is None else [answer.paths])
+        self._judge()
+
+    def _learn(self, proposal: Proposal, rows: list[Episodes]) -> None:
+        """Give the strategy all that it has not had yet."""
+        self._strategy.allow_for(self._missing)
+        self._strategy.update(proposal, self._late, rows)
+        self._late = Counts.empty(self._late.shape)
+
+    def _judge(self) -> None:
+        standing = self._strategy.standing()
+        self._entries[-1] = replace(self._entries[-1], standing=standing)
+        self._status = self._budget.status(standing.finished, self._episodes)
+        if self._status != "running":
+            self._pending = None
+            self._check()
 
     def _proposal(self) -> Proposal:
         if self._pending is None:
@@ -246,11 +330,13 @@ class Experiment:
     def _request_id(self, number: int) -> str:
         return f"{number}-{self._tag}"
 
-    @cached_property
-    def _tag(self) -> str:
-        """Tells this experiment's request ids from those of one with other settings."""
-        settings = [self._setup.state(), self._mode, asdict(self._budget)]
-        return f"{zlib.crc32(json.dumps(settings).encode()):08x}"
+    @property
+    def _missing(self) -> dict[int, int]:
+        """By the strategy's plan."""
+        missing = Counter[int]()
+        for entry in self._entries:
+            missing[entry.plan] += entry.missing
+        return dict(+missing)
 
     @property
     def _episodes(self) -> int:

@@ -21,6 +21,9 @@ class Entry:
     requested: int = 0
     episodes: int = 0
     earned: float = 0.0
+    missing: int = 0
+    """Episodes that began under the request and have not been told."""
+    plan: int = 0
 
     def adding(self, counts: Counts, discount: float) -> "Entry":
         """The same round with more episodes."""
@@ -34,8 +37,7 @@ class Entry:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Entry":
         """The inverse of `state`."""
-        standing = load_standing(state["standing"])
-        return cls(standing, state["requested"], state["episodes"], state["earned"])
+        return cls(**state | {"standing": load_standing(state["standing"])})
 
 
 def estimates(standing: Standing, names: Sequence[str]) -> tuple[PolicyEstimate, ...]:
@@ -64,7 +66,7 @@ def rounds(entries: Sequence[Entry], names: Sequence[str], best_value: float) ->
                 requested=entry.requested,
                 episodes=entry.episodes,
                 total_episodes=totals[number],
-                mean_return=entry.earned / entry.episodes,
+                mean_return=entry.earned / max(entry.episodes, 1),
                 reward_given_up=best_value * entry.episodes - entry.earned,
                 best=names[now.best],
                 regret_bound=float(now.regret_bound),

@@ -1,7 +1,8 @@
 """A checked answer as bytes that read back bit for bit, in a tenth of the time that JSON takes.
 
 They are a JSON header, a NUL, and the arrays that the header lists. Under schema version 0001 an
-answer was stored as `Answer.state()` alone, and those are still read.
+answer was stored as `Answer.state()` alone, and those are still read. Robust mode's answers hold
+their paths in place of counts.
 """
 
 import json
@@ -12,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from perp_ope.adaptive.answer import Answer
-from perp_ope.adaptive.serialize import dump_notices, load_notices
+from perp_ope.adaptive.answer import Answer, path_columns, paths_of
+from perp_ope.adaptive.serialize import dump_notices, dump_space, load_notices, load_space
 from perp_ope.core.arrays import Floats, Ints
 from perp_ope.core.counts import Counts, Shape
 from perp_ope.core.moments import Moments
@@ -27,6 +28,9 @@ def pack(answer: Answer) -> bytes:
     arrays += _thin(
         counts.count, counts.reward_sum, counts.reward_sq_sum, counts.reward_min, counts.reward_max
     )
+    if answer.paths is not None:
+        lengths, cut, *codes, reward = path_columns(answer.paths)
+        arrays = [_narrow(lengths), cut, *map(_narrow, codes), reward]
     if memory is not None:
         tally = memory.tally
         arrays += [_narrow(tally.key)]
@@ -37,6 +41,8 @@ def pack(answer: Answer) -> bytes:
         "memory": None if memory is None else memory.state(),
         "from_rows": answer.from_rows,
         "notices": dump_notices(answer.notices),
+        "paths": answer.paths is not None,
+        "space": answer.space and dump_space(answer.space),
         "arrays": [[array.dtype.str, len(array)] for array in arrays],
     }
     return b"".join([json.dumps(header).encode(), b"\0", *(array.tobytes() for array in arrays)])
@@ -49,6 +55,10 @@ def unpack(packed: bytes) -> Answer:
     if not separator:
         return Answer.from_state(header)
     arrays = _arrays(content, header["arrays"])
+    if header.get("paths"):
+        paths, space = paths_of(*arrays), header["space"] and load_space(header["space"])
+        counts, notices = paths.counts(Shape(*header["shape"])), load_notices(header["notices"])
+        return Answer(counts, None, True, notices, paths=paths, space=space)
     step, state, action, after = (next(arrays).astype(np.int32) for _ in range(4))
     counts = Counts(Shape(*header["shape"]), step, state, action, after, *_fill(arrays))
     memory = None

@@ -45,7 +45,11 @@ def dump_proposal(proposal: Proposal | None) -> dict[str, Any] | None:
     """Null for none."""
     if proposal is None:
         return None
-    return {"policy": proposal.policy.tolist(), "episodes": proposal.episodes, "plan": proposal.plan}
+    return {
+        "policy": proposal.policy.tolist(),
+        "episodes": proposal.episodes,
+        "plan": proposal.plan,
+    }
 
 
 def load_proposal(state: dict[str, Any] | None) -> Proposal | None:

@@ -2,28 +2,35 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from perp_ope.adaptive.problem import Problem
+from perp_ope.adaptive.problem import Problem, kinds_of
+from perp_ope.adaptive.rulebook import Rulebook, compiled_loosely, typical_states
 from perp_ope.adaptive.serialize import dump_notices, dump_space, load_notices, load_space
 from perp_ope.core.arrays import Flags
 from perp_ope.core.counts import Counts, Shape
 from perp_ope.core.labels import RESERVED, Space, label, nearest
-from perp_ope.data.sources import Source
+from perp_ope.data.sources import Source, read_table
 from perp_ope.errors import InputError, mention
 from perp_ope.limits import Limits, check_sizes
 from perp_ope.mdp.policies import NO_RULE, Policies
 from perp_ope.notices import Notice
 from perp_ope.options.experiment import WIDEST, ExperimentOptions
-from perp_ope.policies.rules import Rules, compile_patterns, compile_rules
+from perp_ope.policies.rules import Rules, compile_patterns, compile_rules, policy_frame
+from perp_ope.policies.rules.conditions import Conditions
 from perp_ope.validation import refusal, whole
 
 _STORED = "reference epsilon delta reward_range return_range discount stationary".split()  # noqa: SIM905
 _WORKING_TABLES = 20
 """About how many tables of steps × states × actions × policies a round holds at once."""
+_PAIR_WEIGHT = 800
+"""Robust mode keeps and saves sums for each pair of policies, which weigh so many table entries."""
+_ABOUT_THE_RULES = ("shadowed_rule", "same_as_reference")
+"""The warnings that hold whatever states come."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,8 @@ class Setup:
     names: tuple[str, ...]
     problem: Problem
     notices: tuple[Notice, ...]
+    rulebook: Rulebook | None = None
+    """Where the states are not listed. The space then has a blank state, and those met so far."""
 
     @classmethod
     def of(
@@ -55,6 +64,9 @@ class Setup:
         shape = Shape(whole("horizon", options.horizon), len(space.states), len(space.actions))
         reward_range, limits = _reward_range(options, shape.horizon), options.limits
         _check_size(shape, len(rules.names), limits)
+        if options.mode == "robust":
+            pairs = ("pairs of policies", len(rules.names) ** 2, limits.table // _PAIR_WEIGHT)
+            check_sizes("A robust experiment", pairs)
         reference = rules.names[0] if options.reference is None else options.reference
         compiled = compile_rules(
             rules,
@@ -72,7 +84,7 @@ class Setup:
                 "the actions."
             )
         allowed, idle = np.ones(shape, dtype=bool), list[str]()
-        if forbidden is not None and not (isinstance(forbidden, list | tuple) and not forbidden):
+        if forbidden is not None and not _nothing(forbidden):
             told = idle.append if piloted else None
             allowed = ~compile_patterns(forbidden, space, shape.horizon, idle=told)
         problem = Problem(
@@ -86,16 +98,100 @@ class Setup:
             discount=options.discount,
             stationary=options.stationary,
             allowed=allowed,
+            holdout=options.holdout,
         )
         notices = (*_reckless(options.delta), *compiled.notices, *_beyond_the_pilot(idle))
         setup = cls(space, tuple(compiled.names), problem, notices)
         setup._check_allowed()
         return setup
 
+    @classmethod
+    def without_states(
+        cls,
+        rules: Rules,
+        actions: Iterable[object],
+        options: ExperimentOptions,
+        forbidden: Source | None,
+    ) -> "Setup":
+        """The state is the columns that the rules have, and its labels come with the episodes.
+
+        Which policies act alike, and whether any plays what is `forbidden`, is settled in one
+        state of every kind that their patterns tell apart.
+        """
+        if options.mode != "robust":
+            raise InputError(
+                f"{options.mode.capitalize()} mode needs {mention('states')}: a list of all the "
+                f"platform's states. Give it, or use {mention('mode', 'robust')}."
+            )
+        columns = tuple(column.name for column in rules.conditions.states)
+        space = space_of([dict.fromkeys(columns, "?")], actions)
+        if not columns:
+            return cls.of(rules, space, options, forbidden)
+        horizon, limits, tables = (
+            whole("horizon", options.horizon),
+            options.limits,
+            [rules.conditions],
+        )
+        if forbidden is not None and not _nothing(forbidden):
+            tables.append(Conditions.of(read_table(forbidden, what="forbidden")))
+        cells = horizon * len(space.actions) * len(rules.names)
+        most = min(limits.states, limits.table // _WORKING_TABLES // cells)
+        typical = typical_states(columns, tables, most)
+        if typical is None and len(tables) > 1:
+            raise InputError(
+                f"The rules tell too many kinds of state apart to check {mention('forbidden')} in "
+                f"each. List those that can occur in {mention('states')}."
+            )
+        probe = replace(space, states=tuple(typical or space.states))
+        reference = rules.names[0] if options.reference is None else options.reference
+        table = compiled_loosely(rules, probe, horizon, reference, limits)
+        ruled = table.policies.choice[:, :, table.reference] != NO_RULE
+        checked = cls.of(rules, probe, options, forbidden, occurs=ruled)
+        shape, count = checked.problem.shape._replace(states=1), len(rules.names)
+        problem = replace(
+            checked.problem,
+            shape=shape,
+            policies=Policies(np.zeros((horizon, 1, count), np.int32), table.policies.mixtures),
+            allowed=np.ones(shape, dtype=bool),
+            everywhere=kinds_of(table.policies) if typical else np.tile(range(count), (horizon, 1)),
+        )
+        kept = [notice for notice in checked.notices if typical and notice.code in _ABOUT_THE_RULES]
+        return cls(
+            replace(space, states=(("",) * len(columns),)),
+            checked.names,
+            problem,
+            (*_reckless(options.delta), *rules.table.notices, *kept),
+            Rulebook.of(rules, checked.names[problem.reference], horizon, limits),
+        )
+
+    def including(self, states: Iterable[tuple[str, ...]]) -> "Setup":
+        """With those of the states that are new appended, where the states are not listed."""
+        known, problem = set(self.space.states), self.problem
+        if not self.rulebook or not (new := [state for state in states if state not in known]):
+            return self
+        space = replace(self.space, states=(*self.space.states, *new))
+        shape = problem.shape._replace(states=len(space.states))
+        _check_size(shape, len(self.names), self.rulebook.limits)
+        table = self.rulebook.compiled(replace(space, states=space.states[1:])).policies
+        choice = np.concatenate([problem.policies.choice, table.choice[:, -len(new) :]], axis=1)
+        policies, allowed = replace(problem.policies, choice=choice), np.ones(shape, dtype=bool)
+        problem = replace(problem, shape=shape, policies=policies, allowed=allowed)
+        return replace(self, space=space, problem=problem)
+
+    def frame(self, policy: int) -> pd.DataFrame:
+        """A candidate's step, state, action and probability: in every listed state, or as rules."""
+        if self.rulebook:
+            return self.rulebook.frame(policy, self.space.actions)
+        return policy_frame(self.problem.policies.dense(policy), self.space)
+
     def state(self) -> dict[str, Any]:
         """As strict JSON. The rules are kept compiled, so that their meaning cannot change."""
-        problem = self.problem
-        return {
+        problem, more = self.problem, dict[str, Any]()
+        if problem.holdout:
+            more["holdout"] = problem.holdout
+        if self.rulebook:
+            more |= {"rulebook": self.rulebook.state(), "kinds": problem.kinds.tolist()}
+        return more | {
             "space": dump_space(self.space),
             "names": list(self.names),
             "notices": dump_notices(self.notices),
@@ -119,10 +215,13 @@ class Setup:
             shape=shape,
             policies=Policies(choice, np.array(state["mixtures"], dtype=np.float64)),
             allowed=allowed,
+            holdout=state.get("holdout", 0.0),
+            everywhere=np.array(state["kinds"]) if "kinds" in state else None,
             **stored,
         )
         notices = load_notices(state["notices"])
-        return cls(space, tuple(state["names"]), problem, notices)
+        rulebook = Rulebook.from_state(state["rulebook"]) if "rulebook" in state else None
+        return cls(space, tuple(state["names"]), problem, notices, rulebook)
 
     def _check_allowed(self) -> None:
         for policy, name in enumerate(self.names):
@@ -212,6 +311,10 @@ def _completed(policies: Policies, allowed: Flags) -> Policies:
     first = np.eye(allowed.shape[2])[allowed.argmax(axis=2)]
     tables = [np.where(lacking[:, :, [p]], first, policies.dense(p)) for p in range(len(policies))]
     return Policies.of(np.array(tables))
+
+
+def _nothing(table: Source) -> bool:
+    return isinstance(table, list | tuple) and not table
 
 
 def _listed(name: str, entries: Iterable[object]) -> list[Any]:

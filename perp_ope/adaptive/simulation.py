@@ -1,4 +1,4 @@
-"""Running a strategy against a simulated platform, at a cost that hardly grows with the episodes."""
+"""Running a strategy against a simulated platform, at a cost that grows slowly with episodes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

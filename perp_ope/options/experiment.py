@@ -20,12 +20,19 @@ class SimulationOptions(ValueOptions):
     """Those of `simulate`."""
 
     policy: str = option(
-        "text", "The policy to play: a name in the rules, or uniform.", "simulate", "NAME",
+        "text",
+        "The policy to play: a name in the rules, or uniform.",
+        "simulate",
+        "NAME",
         default="uniform",
     )
     episodes: int = option("whole", "How many episodes to play.", "simulate!", "N", default=1)
     seed: int = option(
-        "whole", "The same seed gives the same result.", "simulate rehearse", "S", default=0,
+        "whole",
+        "The same seed gives the same result.",
+        "simulate rehearse",
+        "S",
+        default=0,
         check=partial(whole, least=0, most=math.inf),
     )
 
@@ -35,18 +42,39 @@ class ExperimentOptions(SimulationOptions):
     """Those of `Experiment`, `plan` and `rehearse`."""
 
     epsilon: float = option(
-        "number", "The loss in mean return that is too small to matter.",
-        "plan! rehearse! experiment!", "E", default=1.0, check=number(
-        lambda e: 1 / WIDEST < e <= WIDEST,
-        "a number above 0: the loss that is too small to matter", ),
+        "number",
+        "The loss in mean return that is too small to matter.",
+        "plan! rehearse! experiment!",
+        "E",
+        default=1.0,
+        check=number(
+            lambda e: 1 / WIDEST < e <= WIDEST,
+            "a number above 0: the loss that is too small to matter",
+        ),
     )
     delta: float = option(
-        "number", "The accepted chance of a pick more than epsilon from the best.", f"plan {_RUN}",
-        "D", default=0.05,
+        "number",
+        "The accepted chance of a pick more than epsilon from the best.",
+        f"plan {_RUN}",
+        "D",
+        default=0.05,
         check=number(lambda d: 1 / WIDEST < d < 1, "a chance above 0 and below 1, such as 0.05"),
     )
     mode: str = option(
-        "text", "paper keeps the constants of the proof.", _RUN, default="practical", choices=MODES
+        "text",
+        "robust needs no Markov state and no steady platform; practical is cheaper where "
+        "both hold; paper keeps the constants of the proof.",
+        _RUN,
+        default="practical",
+        choices=MODES,
+    )
+    holdout: float = option(
+        "number",
+        "In robust mode, the least share that stays on the reference to the end.",
+        _RUN,
+        "SHARE",
+        default=0.0,
+        check=number(lambda h: 0 <= h <= 0.99, "a share from 0 to 0.99, such as 0.05"),
     )
     max_episodes: int | None = option("whole", "End here, with the best policy so far.", _RUN, "N")
     min_batch: int | None = option("whole", "The fewest episodes in a round.", _RUN, "N")
@@ -55,6 +83,11 @@ class ExperimentOptions(SimulationOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.holdout and self.mode != "robust":
+            raise InputError(
+                f"{mention('holdout')} keeps whole episodes on the reference, and {self.mode} mode "
+                f"has no arms. Leave it out, or use {mention('mode', 'robust')}."
+            )
         if (self.min_batch or 1) > (self.max_batch or math.inf):
             raise InputError(
                 f"{mention('min_batch')} is {self.min_batch}, which is more than "

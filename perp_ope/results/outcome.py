@@ -17,13 +17,15 @@ class Request:
 
     id: str
     policy: pd.DataFrame = field(repr=False)
-    """Step, state, action and probability, for every step and state."""
+    """Step, state, action and probability, for every step and state. In robust mode, the rules of
+    the candidates that have a share, with a `policy` column."""
     episodes: int
+    shares: dict[str, float] | None = None
+    """In robust mode, draw one candidate for each episode with these chances, and follow it."""
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Request) and self.id == other.id and self.policy.equals(other.policy)
-        )
+        same = isinstance(other, Request) and (self.id, self.shares) == (other.id, other.shares)
+        return same and isinstance(other, Request) and self.policy.equals(other.policy)
 
     def __hash__(self) -> int:
         return hash(self.id)
@@ -38,6 +40,17 @@ class PolicyEstimate:
     interval: tuple[float, float] | None
     """Holds for all policies and all rounds at once."""
     contender: bool
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What the pick earns over the reference. None stands for what is not known yet."""
+
+    difference: float | None
+    interval: tuple[float, float] | None
+    """Holds for all policies and all rounds at once, and so for a winner of the same data."""
+    lift: float | None
+    """The difference over the size of the reference's value."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +93,13 @@ class Outcome:
     reward_given_up: float
     estimates: tuple[PolicyEstimate, ...] = field(repr=False)
     history: tuple[Round, ...] = field(repr=False)
+    gain: Gain = Gain(None, None, None)
+    assumes: tuple[str, ...] = field(default=(), repr=False)
+    """What the risk δ rests on, in plain words."""
+    missing: int = 0
+    """Episodes that began and were not told. The bounds allow for their worst case."""
+    policy: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False, compare=False)
+    """`best` as step, state, action and probability: in every listed state, or else as rules."""
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome as strict JSON."""

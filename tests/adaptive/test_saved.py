@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from perp_ope import Experiment, InputError
+from perp_ope.options import MODES
 from tests.support.experiments import answer, counts_of, experiment_of, finish, rows_of
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.json"))
@@ -16,6 +17,8 @@ SAVED = sorted((Path(__file__).parent / "saved").glob("*.json"))
         (rows_of, {"epsilon": 1e-3, "max_batch": 200, "stationary": True, "discount": 0.9}),
         (counts_of, {"return_range": (0, 3), "forbidden": [{"state": "new", "action": "coupon"}]}),
         (counts_of, {"mode": "paper", "max_episodes": 10**8}),
+        (rows_of, {"mode": "robust", "holdout": 0.1, "discount": 0.9, "stationary": True}),
+        (rows_of, {"mode": "robust", "states": None, "max_batch": 150, "max_episodes": 600}),
     ],
 )
 def test_a_run_that_is_saved_and_loaded_at_every_round_equals_an_unbroken_one(
@@ -47,8 +50,8 @@ def test_experiments_saved_by_earlier_releases_load_and_finish(path):
     assert after.history[0].episodes == before.history[0].episodes
 
 
-def test_both_modes_have_a_saved_experiment():
-    assert {json.loads(path.read_text())["mode"] for path in SAVED} == {"practical", "paper"}
+def test_every_mode_has_a_saved_experiment():
+    assert {json.loads(path.read_text())["mode"] for path in SAVED} == set(MODES)
 
 
 @pytest.mark.parametrize(

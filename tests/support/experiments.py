@@ -81,4 +81,26 @@ def finish(experiment, platform=counts_of, seed=0):
 
 def answer(experiment, request, platform=counts_of, seed=0):
     rng = np.random.default_rng([seed, int(request.id.partition("-")[0])])
-    experiment.tell(request.id, platform(request.policy, request.episodes, rng))
+    if request.shares:
+        experiment.tell(request.id, arm_rows(request, rng))
+    else:
+        experiment.tell(request.id, platform(request.policy, request.episodes, rng))
+
+
+def arm_rows(request, rng, shares=None, **options):
+    """Log rows for a robust request, with each episode's `arm`."""
+    shares, parts, first = shares or request.shares, [], 0
+    drawn = rng.multinomial(request.episodes, list(shares.values()))
+    for name, episodes in zip(shares, drawn, strict=True):
+        rows = rows_of(table_of(name), episodes, rng, **options)
+        parts.append(rows.assign(episode=rows["episode"] + first, arm=name))
+        first += episodes
+    return pd.concat([part for part in parts if len(part)], ignore_index=True)
+
+
+def table_of(name):
+    """One of `POLICIES`, in every step and state."""
+    frame = always("call" if name == "always_call" else "ad")
+    if name == "reward_loyal":
+        frame.loc[frame["state"] == "loyal", "action"] = "coupon"
+    return frame

@@ -47,7 +47,7 @@ class Strategy(Protocol):
     assumes: tuple[str, ...] = (
         "Episodes do not affect each other.",
         "The state holds all that matters for later rewards: it is Markov.",
-        "The platform does not change while the experiment runs, not even with the day of the week.",
+        "The platform does not change while the experiment runs, not even by day of the week.",
         "Every episode that began is told, or counted as missing. Whether one is cut off has "
         "nothing to do with how it would have gone on.",
     )

@@ -44,7 +44,9 @@ class Look:
     """The share of δ that each comparison has."""
 
 
-def take_look(problem: Problem, knowledge: FittedModel, before: Survivors, fresh: float, missing: int = 0) -> Look:
+def take_look(
+    problem: Problem, knowledge: FittedModel, before: Survivors, fresh: float, missing: int = 0
+) -> Look:
     """Bound each survivor's lead over the leader, and drop those whose bound is below 0.
 
     δ is shared among the survivors, and shared again whenever some drop out. The leader has the

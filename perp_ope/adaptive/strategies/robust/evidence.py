@@ -36,7 +36,7 @@ class Allocation:
 
     @cached_property
     def weights(self) -> Floats:
-        """Inverse-variance weights of one episode [K, K], with each policy's own on the diagonal."""
+        """Inverse-variance weights of one episode [K, K], and on the diagonal a policy's own."""
         weights = ratio(1.0, self.variance[:, None] + self.variance)
         np.fill_diagonal(weights, self.shares)
         return weights

@@ -90,7 +90,7 @@ class RobustStrategy(Strategy):
         self._allocate()
 
     def propose(self) -> Proposal:
-        """Each candidate's share [P]: large batches while the end is far, and small ones near it."""
+        """Each candidate's share [P]: large batches far from the end, and small ones near it."""
         plan, look = self._plans[-1], self._look
         shares = np.zeros(len(self._merged))
         shares[self.original[plan.played]] = plan.shares
@@ -165,7 +165,9 @@ class RobustStrategy(Strategy):
     def levels(self) -> tuple[float, float]:
         """The leader's value, and the reference's over the rounds that the two shared."""
         leader = self._look.leader
-        own, reference = ratio(self._sums.level[[leader, 0], leader], self._sums.weight[[leader, 0], leader])
+        own, reference = ratio(
+            self._sums.level[[leader, 0], leader], self._sums.weight[[leader, 0], leader]
+        )
         return float(own), float(reference)
 
     @property
@@ -245,7 +247,7 @@ class RobustStrategy(Strategy):
         )
 
     def _needed(self, margin: Floats) -> float:
-        """The episodes of the latest plan that bring every radius within `margin` less its slack."""
+        """The episodes of the latest plan that bring every radius and slack within `margin`."""
         look, plan = self._look, self._plans[-1]
         room = margin - look.gaps.slack
         if (room <= 0).any():

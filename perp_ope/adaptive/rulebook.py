@@ -1,0 +1,122 @@
+"""The candidates as rules, for an experiment whose states are not known beforehand."""
+
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from perp_ope.core.arrays import Ints
+from perp_ope.core.counts import Counts
+from perp_ope.core.labels import Space, match
+from perp_ope.data.tables.table import heading
+from perp_ope.errors import InputError
+from perp_ope.limits import Limits
+from perp_ope.mdp.policies import NO_RULE
+from perp_ope.policies.rules import PolicySet, Rules, compile_rules, read_rules
+from perp_ope.policies.rules.conditions import Conditions, combine
+from perp_ope.policies.rules.patterns import Range, number, parse
+
+_ANY_OTHER = "(any other)"
+
+
+@dataclass(frozen=True, eq=False)
+class Rulebook:
+    """The columns of a table of rules, as plain lists."""
+
+    columns: dict[str, list[Any]]
+    reference: str
+    horizon: int
+    limits: Limits
+
+    @classmethod
+    def of(cls, rules: Rules, reference: str, horizon: int, limits: Limits) -> "Rulebook":
+        """Without the table's remarks."""
+        named = {"policy": rules.policy, "step": rules.conditions.step}
+        named |= {column.name: column for column in rules.conditions.states}
+        columns: dict[str, list[Any]] = {
+            name: [column.texts[code] or "*" for code in column.codes.tolist()]
+            for name, column in (named | {"action": rules.action}).items()
+        }
+        return cls(
+            columns | {"probability": rules.probability.tolist()}, reference, horizon, limits
+        )
+
+    def compiled(self, space: Space) -> PolicySet:
+        """In some states, for which the reference need not have rules."""
+        return compiled_loosely(self._rules, space, self.horizon, self.reference, self.limits)
+
+    def check_covered(self, counts: Counts, space: Space) -> None:
+        """Refuse rows at a step and state for which the reference has no rule."""
+        table = self.compiled(space)
+        lacking = table.policies.choice[counts.step, counts.state, table.reference] == NO_RULE
+        for entry in np.flatnonzero(lacking)[:1]:
+            raise InputError(
+                f"The rows have {space.describe(counts.state[entry])} at step "
+                f"{counts.step[entry] + 1}, for which the reference {self.reference!r} has no "
+                "rule. Correct the state, or start anew with a last rule that has * for the step "
+                "and the state."
+            )
+
+    def frame(self, policy: int, actions: tuple[str, ...]) -> pd.DataFrame:
+        """A policy's rules, and after them those of the reference that it falls back to."""
+        rules, names = self._rules, self._rules.names
+        own, usual = (rules.policy.codes == p for p in (policy, names.index(self.reference)))
+        usual &= ~np.isin(self._patterns, self._patterns[own])
+        rows = np.concatenate([np.flatnonzero(own), np.flatnonzero(usual)])
+        frame = self._table.iloc[rows[rules.probability[rows] > 0]].drop(columns="policy")
+        spelt = dict(zip(rules.action.texts, match(rules.action.texts, actions), strict=True))
+        frame["action"] = [actions[spelt[text] or 0] for text in frame["action"]]
+        return frame.reset_index(drop=True)
+
+    def state(self) -> dict[str, Any]:
+        """As strict JSON."""
+        kept = {"columns": self.columns, "reference": self.reference, "horizon": self.horizon}
+        return kept | {"limits": asdict(self.limits)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Rulebook":
+        """The inverse of `state`."""
+        return cls(**state | {"limits": Limits(**state["limits"])})
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns)
+
+    @cached_property
+    def _rules(self) -> Rules:
+        return read_rules(self._table, limits=self.limits)
+
+    @cached_property
+    def _patterns(self) -> Ints:
+        return combine(self._rules.conditions.kinds(), len(self._table))[0]
+
+
+def compiled_loosely(
+    rules: Rules, space: Space, horizon: int, reference: str, limits: Limits
+) -> PolicySet:
+    """`compile_rules`, where the reference may lack a rule for any of the states."""
+    nowhere = np.zeros((horizon, len(space.states)), dtype=bool)
+    return compile_rules(rules, space, horizon, reference=reference, occurs=nowhere, limits=limits)
+
+
+def typical_states(
+    columns: tuple[str, ...], tables: list[Conditions], most: int
+) -> list[tuple[str, ...]] | None:
+    """One state of every kind that the tables' patterns tell apart, or None if over `most`."""
+    labels = []
+    for name in columns:
+        named = (c for table in tables for c in table.states if heading(c.name) == heading(name))
+        patterns = [parse(text) for column in named for text in column.texts]
+        words = {pattern for pattern in patterns if isinstance(pattern, str)}
+        ends = {end for p in patterns if isinstance(p, Range) for end in (p.low, p.high)}
+        if ends:
+            ends |= {value for word in words if (value := number(word)) is not None}
+            cuts = sorted(end for end in ends if end.is_finite())
+            around = [cuts[0] - 1, *((a + b) / 2 for a, b in pairwise(cuts)), cuts[-1] + 1]
+            words |= {format(value, "f") for value in (*cuts, *around)}
+        labels.append(sorted({*words, _ANY_OTHER}))
+    return list(product(*labels)) if math.prod(map(len, labels)) <= most else None
