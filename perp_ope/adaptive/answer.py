@@ -287,13 +287,12 @@ def _column_names(table: Any) -> list[str]:
     if isinstance(table, NamedFile):
         return peek_columns(table)
     if isinstance(table, list | tuple):
-        names = {name for row in table if isinstance(row, Mapping) for name in row}
-    elif isinstance(table, pd.DataFrame | Mapping):
-        names = set(table)
-    else:
-        names = getattr(table, "columns", None) if not hasattr(table, "column_names") else None
-        names = names or getattr(getattr(table, "schema", None), "names", ())
-    return list(map(str, names))
+        return [*{str(name) for row in table if isinstance(row, Mapping) for name in row}]
+    if isinstance(table, pd.DataFrame | Mapping):
+        return list(map(str, table))
+    if hasattr(table, "collect_schema"):
+        return list(table.collect_schema())
+    return list(getattr(getattr(table, "schema", None), "names", ()))
 
 
 def _summarise(

@@ -37,7 +37,8 @@ class Entry:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Entry":
         """The inverse of `state`."""
-        return cls(**state | {"standing": load_standing(state["standing"])})
+        held: dict[str, Any] = {"standing": load_standing(state["standing"])}
+        return cls(**state | held)
 
 
 def estimates(standing: Standing, names: Sequence[str]) -> tuple[PolicyEstimate, ...]:

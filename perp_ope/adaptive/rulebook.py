@@ -67,10 +67,10 @@ class Rulebook:
         own, usual = (rules.policy.codes == p for p in (policy, names.index(self.reference)))
         usual &= ~np.isin(self._patterns, self._patterns[own])
         rows = np.concatenate([np.flatnonzero(own), np.flatnonzero(usual)])
-        frame = self._table.iloc[rows[rules.probability[rows] > 0]].drop(columns="policy")
+        frame: pd.DataFrame = self._table.take(rows[rules.probability[rows] > 0])
         spelt = dict(zip(rules.action.texts, match(rules.action.texts, actions), strict=True))
         frame["action"] = [actions[spelt[text] or 0] for text in frame["action"]]
-        return frame.reset_index(drop=True)
+        return frame.drop(columns="policy").reset_index(drop=True)
 
     def state(self) -> dict[str, Any]:
         """As strict JSON."""
@@ -80,7 +80,8 @@ class Rulebook:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Rulebook":
         """The inverse of `state`."""
-        return cls(**state | {"limits": Limits(**state["limits"])})
+        limits = Limits(**state["limits"])
+        return cls(state["columns"], state["reference"], state["horizon"], limits)
 
     @cached_property
     def _table(self) -> pd.DataFrame:

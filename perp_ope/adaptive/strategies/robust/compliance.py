@@ -76,6 +76,6 @@ class Compliance:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Compliance":
         """The inverse of `state`."""
-        arrays = {name: np.array(state[name]) for name in ("drawn", "expected", "log_wealth")}
-        stray = state["first_stray"] and tuple(state["first_stray"])
-        return cls(**state | arrays | {"first_stray": stray})
+        held: dict[str, Any] = {n: np.array(state[n]) for n in ("drawn", "expected", "log_wealth")}
+        held["first_stray"] = state["first_stray"] and tuple(state["first_stray"])
+        return cls(**state | held)

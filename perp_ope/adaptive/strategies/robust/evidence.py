@@ -48,8 +48,9 @@ class Allocation:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Allocation":
         """The inverse of `state`."""
-        arrays = {name: np.array(held) for name, held in state.items() if isinstance(held, list)}
-        return cls(**state | arrays)
+        arrays = (np.array(state[name]) for name in ("played", "shares", "variance", "centre"))
+        played, shares, variance, centre = arrays
+        return cls(played, shares, variance, centre, state["model"], state["episodes"])
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from perp_ope.adaptive.design import smoothed_max
 from perp_ope.adaptive.strategies.robust.forecast import VarianceCurve
 from perp_ope.adaptive.strategies.robust.overlap import Overlap
-from perp_ope.core.arrays import Floats
+from perp_ope.core.arrays import Floats, ratio
 
 _EVEN = 0.03
 """The part of the traffic that is split evenly, whatever the design says."""
@@ -103,11 +103,11 @@ def _above(wanted: Floats, floor: Floats) -> Floats:
     """Shares in proportion to `wanted`, except for those that would be under their floor."""
     held = np.zeros(len(floor), dtype=bool)
     while not held.all():
-        shares = np.where(held, floor, wanted * ((1 - floor @ held) / (wanted @ ~held)))
+        shares: Floats = np.where(held, floor, wanted * ((1 - floor @ held) / (wanted @ ~held)))
         if not (under := shares < floor).any():
             return shares
         held |= under
-    return floor / floor.sum()
+    return ratio(floor, floor.sum(keepdims=True))
 
 
 def _rounded(shares: Floats, floor: Floats) -> Floats:
@@ -115,4 +115,5 @@ def _rounded(shares: Floats, floor: Floats) -> Floats:
     grain = 10.0**_DECIMALS
     units = np.ceil(np.round(shares * grain, 3)).clip(1.0)
     units[np.argmax(shares - floor)] -= units.sum() - grain
-    return units / grain
+    exact: Floats = units / grain
+    return exact
