@@ -22,13 +22,13 @@ if TYPE_CHECKING:
         PolicyResult,
         ReferenceResult,
     )
-    from perp_ope.results.outcome import Outcome, PolicyEstimate, Request, Round
+    from perp_ope.results.outcome import Gain, Outcome, PolicyEstimate, Request, Round
     from perp_ope.results.planning import Complexity, Plan, Rehearsal, Run
 
 __version__ = "0.1.0"
 __all__ = [
     "Comparison", "Complexity", "CrossCheck", "EpisodeCounts", "Evaluation", "Experiment",
-    "InputError", "LimitError", "Limits", "Notice", "Outcome", "Plan", "PolicyEstimate",
+    "Gain", "InputError", "LimitError", "Limits", "Notice", "Outcome", "Plan", "PolicyEstimate",
     "PolicyResult", "ReferenceResult", "Rehearsal", "Request", "Round", "Run", "counts",
     "evaluate", "plan", "rehearse", "simulate",
 ]  # fmt: skip
@@ -43,7 +43,7 @@ _HOMES = {
     "planning.simulate": "simulate",
     "results.evaluation": "Comparison CrossCheck EpisodeCounts Evaluation "
     "PolicyResult ReferenceResult",
-    "results.outcome": "Outcome PolicyEstimate Request Round",
+    "results.outcome": "Gain Outcome PolicyEstimate Request Round",
     "results.planning": "Complexity Plan Rehearsal Run",
 }
 

@@ -31,6 +31,7 @@ CROSS_CHECKS = ("pdis", "wpdis", "dr")
 """The estimators that run beside the chosen one."""
 
 MODES = {
+    "robust": "adaptive.strategies.robust.loop:RobustStrategy",
     "practical": "adaptive.strategies.practical.loop:PracticalStrategy",
     "paper": "adaptive.strategies.paper.loop:PaperStrategy",
 }

@@ -26,12 +26,14 @@ T = TypeVar("T")
 
 INPUTS = {
     "logs": Option(
-        "tables", "Logs or counts. For an experiment, earlier episodes to start from.",
+        "tables",
+        "Logs or counts. For an experiment, earlier episodes to start from.",
         "evaluate! counts! plan experiment",
     ),
     "policies": Option(
-        "table", "The candidates, as rules. An evaluation without them compares the actions.",
-        "evaluate plan! rehearse! experiment! simulate"
+        "table",
+        "The candidates, as rules. An evaluation without them compares the actions.",
+        "evaluate plan! rehearse! experiment! simulate",
     ),
     "reference_logs": Option("tables", "A log of the reference policy.", "evaluate"),
     "model": Option("file", "A simulated platform, as JSON.", "simulate! rehearse! plan"),
@@ -39,7 +41,9 @@ INPUTS = {
         "table", "Step, state and action patterns never to play.", "plan rehearse experiment"
     ),
     "states": Option(
-        "states", "Every state: labels, or for several columns, mappings.", "experiment!"
+        "states",
+        "Every state: labels, or for several columns, mappings. Optional in robust mode.",
+        "experiment",
     ),
     "actions": Option("labels", "Every action that the platform has.", "experiment!"),
 }

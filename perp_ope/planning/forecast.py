@@ -11,6 +11,7 @@ import numpy as np
 from perp_ope.adaptive.budget import Budget
 from perp_ope.adaptive.design import Objective, occupancy_of, solve
 from perp_ope.adaptive.problem import Problem
+from perp_ope.adaptive.simulation import play
 from perp_ope.adaptive.strategies.practical import allocation
 from perp_ope.adaptive.strategies.practical.influence import Outcomes
 from perp_ope.adaptive.strategies.practical.loop import PracticalStrategy
@@ -20,7 +21,6 @@ from perp_ope.errors import InputError
 from perp_ope.mdp.passes import action_values, forward, state_values
 from perp_ope.mdp.policies import Policies
 from perp_ope.mdp.simulator import Simulator
-from perp_ope.planning.rehearse import play
 
 
 class EvenSplit(PracticalStrategy):

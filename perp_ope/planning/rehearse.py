@@ -1,18 +1,14 @@
 """Experiments against a simulated platform, whose truth shows how well they did."""
 
 import statistics
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from perp_ope.adaptive.budget import Budget, earned
+from perp_ope.adaptive.budget import Budget
 from perp_ope.adaptive.setup import Setup, reward_range_of
-from perp_ope.adaptive.strategies.base import Strategy, strategy_for
-from perp_ope.core.arrays import Floats
-from perp_ope.core.counts import Counts
+from perp_ope.adaptive.simulation import platform_for, play
+from perp_ope.adaptive.strategies.base import strategy_for
 from perp_ope.data.model_file import ModelSource, reached, read_model
 from perp_ope.data.sources import Source
 from perp_ope.limits import Limits
@@ -20,11 +16,7 @@ from perp_ope.options import documented
 from perp_ope.options.experiment import ExperimentOptions
 from perp_ope.planning.model_checks import check_model
 from perp_ope.policies.rules import read_rules
-from perp_ope.results.outcome import Status
 from perp_ope.results.planning import Rehearsal, Run
-
-_CEILING = 10**18
-"""Where a simulated run ends at the latest, because simulators count in 64 bits."""
 
 
 @documented("rehearse")
@@ -38,6 +30,7 @@ def rehearse(
     runs: int = 1,
     seed: int = 0,
     reference: str | None = None,
+    holdout: float = 0.0,
     max_episodes: int | None = None,
     min_batch: int | None = None,
     max_batch: int | None = None,
@@ -74,7 +67,9 @@ def rehearse(
     ):
         strategy = strategy_for(mode, problem)
         rng = np.random.default_rng([options.seed, run])
-        tally = play(strategy, partial(platform.counts, rng=rng), budget, problem.discount)
+        tally = play(
+            strategy, platform_for(strategy, problem, platform, rng), budget, problem.discount
+        )
         standing = strategy.standing()
         played.append(
             Run(
@@ -97,29 +92,3 @@ def rehearse(
         runs=tuple(played),
         warnings=(*setup.notices, *notices),
     )
-
-
-class RunTotals(NamedTuple):
-    """How a simulated run ended, what it cost and what it earned."""
-
-    status: Status
-    episodes: int
-    rounds: int
-    earned: float
-
-
-def play(
-    strategy: Strategy,
-    platform: Callable[[Floats, int], Counts],
-    budget: Budget,
-    discount: float = 1.0,
-) -> RunTotals:
-    """Run a strategy to its end. `platform` plays a policy [H, S, A] for so many episodes."""
-    budget = replace(budget, max_episodes=min(budget.max_episodes or _CEILING, _CEILING))
-    spent, rounds, paid = 0, 0, 0.0
-    while (status := budget.status(strategy.finished, spent)) == "running":
-        proposal = budget.fit(strategy.propose(), spent)
-        counts = platform(proposal.policy, proposal.episodes)
-        strategy.update(proposal, counts)
-        spent, rounds, paid = spent + counts.episodes, rounds + 1, paid + earned(counts, discount)
-    return RunTotals(status, spent, rounds, paid)
