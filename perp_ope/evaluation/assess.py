@@ -44,15 +44,16 @@ def assess(
     if options.horizon is None:
         # Rules for later steps than any logged say that episodes can run on, though none has yet.
         longest = min(max(horizon, stated.last_named_step), options.limits.horizon)
+    declared = options.reward_range is not None or options.return_range is not None
     bounds = ReturnBounds.of(
         longest,
         options.reward_range or seen_range,
         return_range=options.return_range,
         discount=options.discount,
         can_end=counts.ends_early or longest > horizon,
+        stated=declared,
     ).seen_until(horizon)
     limits = float(bounds.low[0]), float(bounds.high[0])
-    declared = options.reward_range is not None or options.return_range is not None
 
     estimator = options.chosen_estimator
     task = Task(sample, _candidates(sample, stated, options), reference, bounds, options)
@@ -101,6 +102,7 @@ def assess(
         *notices.out_of_range(rows, *limits),
         *notices.weights([check for check in checks if check.estimator == estimator]),
         *(notices.thin_cells(rows, analysis, explanations) if found is analysis else ()),
+        *(notices.range_widens(rows, analysis, options.confidence) if found is analysis else ()),
         *notices.longer_episodes(horizon, longest),
         *(missing.notices(logs.recorded, space.actions) if logs.recorded else ()),
         *stated.notices,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.special import stdtrit
 
 from perp_ope.core.arrays import Floats
 from perp_ope.core.counts import CUT_OFF
@@ -133,6 +134,34 @@ def thin_cells(
             "thin_cells",
             f"Cells with fewer than {THIN} rows make most of the uncertainty of {details}"
             f"{more(affected)}. More rows there would narrow the intervals most.",
+        )
+
+
+def range_widens(
+    rows: Sequence[PolicyResult], analysis: TabularEstimate, confidence: float
+) -> Iterator[Notice]:
+    """The differences whose intervals a stated range makes more than twice as wide."""
+    if analysis.seen_guard is None:
+        return
+    tail, variance = (1 - confidence) / 2, np.diag(analysis.covariance)
+    stated = variance + analysis.guard.variance(tail, (slice(None), -1))
+    doubled = stated > 4 * (variance + analysis.seen_guard.variance(tail, slice(None)))
+    plain = {
+        row.policy: row.difference + stdtrit(dof, [tail, 1 - tail]) * (row.difference_stderr or 0.0)
+        for row, dof, most in zip(rows, analysis.dof, doubled, strict=False)
+        if most and row.difference_interval
+    }
+    if plain:
+        details = ", ".join(
+            f"{name!r} {low:.4g} to {high:.4g}" for name, (low, high) in list(plain.items())[:NAMED]
+        )
+        yield Notice(
+            "range_widens",
+            "The stated range makes most of the width of some intervals: they allow for a rare "
+            "turn, not seen in the logs, after which an episode earns the most or the least that "
+            "it can. The plain intervals of the differences, which hold only if there is no such "
+            f"turn, are {details}{more(plain)}. If an episode's total has tighter limits, give "
+            f"them with {mention('return_range')}. Otherwise log more episodes.",
         )
 
 

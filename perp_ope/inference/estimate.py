@@ -15,7 +15,7 @@ class PseudoOutcomes(NamedTuple):
     total: Floats
     largest: Floats
 
-    def variance(self, tail: float, place: int | tuple[int | slice, int | slice]) -> Floats:
+    def variance(self, tail: float, place: int | slice | tuple[int | slice, int | slice]) -> Floats:
         """What to add to the variances at `place`, for bounds that fail with chance `tail`.
 
         An event that N rows never showed can have a rate of 3/N at 95%, and that bound grows as

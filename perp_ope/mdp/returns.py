@@ -1,6 +1,6 @@
 """What the rest of an episode can still earn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,15 @@ class ReturnBounds:
     high: Floats
     span: Floats
     """The most by which two episodes with the same past can differ from that step on."""
+    stated: bool = True
+    """Whether the user gave a range. If not, these come from the extremes of the logs' rewards."""
+    beyond: float = 0.0
+    """The span of the steps that follow the last one here."""
 
     def seen_until(self, horizon: int) -> "ReturnBounds":
         """For a model of only the first steps, whose last outcomes stand for all that follows."""
-        return ReturnBounds(
-            *(np.append(x[:horizon], 0.0) for x in (self.low, self.high, self.span))
-        )
+        low, high, span = (np.append(x[:horizon], 0.0) for x in (self.low, self.high, self.span))
+        return replace(self, low=low, high=high, span=span, beyond=float(self.span[horizon]))
 
     @classmethod
     def of(
@@ -31,6 +34,7 @@ class ReturnBounds:
         return_range: tuple[float, float] | None = None,
         discount: float = 1.0,
         can_end: bool = True,
+        stated: bool = True,
     ) -> "ReturnBounds":
         """From the range of one reward and, if known, of an episode's undiscounted total.
 
@@ -43,16 +47,17 @@ class ReturnBounds:
         left = np.cumsum(weight[::-1])[::-1]
         low, high = least * left, most * left
         if return_range is None:
-            return cls(low, high, high - low)
+            return cls(low, high, high - low, stated)
         past = np.arange(horizon + 1)
         floor, ceiling = return_range[0] - past * most, return_range[1] - past * least
         if discount == 1:
             low = np.clip(floor, low, high)
             high = np.clip(ceiling, low, high)
-            return cls(low, high, np.minimum(high - low, return_range[1] - return_range[0]))
+            span = np.minimum(high - low, return_range[1] - return_range[0])
+            return cls(low, high, span, stated)
         # A bound on the total survives discounting only if no reward can cancel another.
         if least >= 0:
             high = np.clip(weight * ceiling, low, high)
         if most <= 0:
             low = np.clip(weight * floor, low, high)
-        return cls(low, high, high - low)
+        return cls(low, high, high - low, stated)

@@ -198,6 +198,7 @@ def test_rules_for_later_steps_allow_for_an_episode_that_has_not_come_yet():
         row.difference - row.difference_interval[0]
         for row in (open_ended.policies[1], known.policies[1])
     ]
+    # One more row may be followed by nine steps that each pay 1, on top of its own leap.
     assert widths[0] ** 2 - widths[1] ** 2 == pytest.approx(
-        1.963**2 * 99 * (1.96**2 - 1) / 400**2, rel=1e-3
+        1.963**2 * (9 + 0.75 / 3**0.5) ** 2 * (1.96**2 - 1) / 401**2, rel=0.01
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from perp_ope.core.arrays import Floats, ratio
 from perp_ope.estimators.tabular.fitted import FittedEstimator
+from perp_ope.estimators.tabular.small_sample import Leaps
 from perp_ope.mdp.passes import Occupancy
 
 THIN = 30
@@ -13,6 +14,7 @@ THIN = 30
 
 _LISTED = 10
 _NOTABLE = 0.02
+_BLOCKS = 64
 
 
 class Contribution(NamedTuple):
@@ -50,8 +52,8 @@ class Attribution:
         self._noise: list[list[Noise]] = [[] for _ in range(width)]
         self._spread: Floats | None = None
 
-    def add(self, traffic: Occupancy, jump: Floats | None) -> None:
-        """Take one step, and use up the guard's pseudo-outcomes if its layer is done."""
+    def add(self, traffic: Occupancy, deviation: Floats, shortfall: Floats | None) -> None:
+        """Take one step, with what the small-sample guard made of it."""
         fitted, step = self._fitted, traffic.step
         layer, rows = fitted.model.layers[step], fitted.fit.evidence[step].rows.copy()
         rows[layer.listed :] = 0.0
@@ -63,19 +65,31 @@ class Attribution:
         flow = self._relative(traffic.flow)
         used = flow.any(axis=1)
         np.minimum.at(self.thinnest[step], layer.state[used], rows[used])
-        spread = flow[: layer.listed] * self._standard_error(step)[:, None]
+        spread = flow[: layer.listed] * ratio(deviation, np.sqrt(rows[: layer.listed]))[:, None]
         if self._spread is not None:
             spread += self._spread
-        self._spread = spread if jump is None else None
-        if jump is None:
+        self._spread = spread if shortfall is None else None
+        if shortfall is None:
             return
         variance = np.square(spread, out=spread)
-        variance += np.square(self._relative(jump), out=jump)
+        variance += shortfall
         self.cell_variance += variance.sum(axis=0)
         self.thin_variance += (rows[: layer.listed] < THIN) @ variance
         for cell, column in _largest(variance, _NOTABLE * self.cell_variance):
-            place = int(layer.state[cell]), int(layer.action[cell]), int(rows[cell])
+            place = int(layer.state[cell]), int(layer.action[cell]), _whole(rows[cell])
             self._noise[column].append(Noise(step, *place, float(variance[cell, column])))
+
+    def add_leaps(self, leaps: Leaps) -> None:
+        """Charge each difference's largest leap to the cell that it would come from."""
+        self.cell_variance += leaps.square
+        for column in np.flatnonzero(leaps.square):
+            step, cell, square = (figures[column].item() for figures in leaps)
+            layer, rows = self._fitted.model.layers[step], self._fitted.fit.evidence[step].rows
+            place = step, int(layer.state[cell]), int(layer.action[cell]), _whole(rows[cell])
+            self.thin_variance[column] += square * (rows[cell] < THIN)
+            known = {noise[:4]: noise.variance for noise in self._noise[column]}
+            known[place] = known.get(place, 0.0) + square
+            self._noise[column] = [Noise(*where, variance) for where, variance in known.items()]
 
     def origins(self, column: int) -> list[Contribution]:
         """The largest gains and losses."""
@@ -88,22 +102,21 @@ class Attribution:
     def _relative(self, figures: Floats) -> Floats:
         return figures - figures[:, -1:] if self._fitted.censoring is None else figures
 
-    def _standard_error(self, step: int) -> Floats:
-        """Of each listed cell's Q̂, with the reference's value standing in for every policy's."""
-        fitted = self._fitted
-        layer, rows = fitted.model.layers[step], fitted.fit.evidence[step].rows
-        ahead = fitted.value[step + 1, :, -1:]
-        moments = layer.expect(np.hstack([ahead, ahead**2]))
-        scatter = moments[:, 1] - moments[:, 0] ** 2
-        scatter += fitted.model.discount ** (2 * step) * fitted.fit.evidence[step].reward_variance
-        return np.sqrt(ratio(np.maximum(scatter, 0.0), rows))[: layer.listed]
+
+def _whole(rows: float) -> int:
+    """A weighted count as a number of rows."""
+    return max(round(rows), 1)
 
 
 def _largest(size: Floats, floor: Floats | float = 0.0) -> list[tuple[int, int]]:
     """The (row, column) of each column's largest entries above `floor`."""
     large = size > floor
-    if len(size) > _LISTED and large.sum(axis=0).max() > _LISTED:
+    if len(size) >= _BLOCKS:
+        # The tenth of some blocks' maxima is at most the tenth entry, and far quicker to find.
+        blocks = size[: len(size) - len(size) % _BLOCKS].reshape(-1, _BLOCKS, size.shape[1])
+        large &= size >= np.partition(blocks.max(axis=0), -_LISTED, axis=0)[-_LISTED]
+    if len(size) > _LISTED and np.count_nonzero(large) > 2 * _LISTED * size.shape[1]:
         large &= size >= np.partition(size, -_LISTED, axis=0)[-_LISTED]
         large &= np.cumsum(large, axis=0) <= 2 * _LISTED
-    rows, columns = np.nonzero(large)
+    rows, columns = np.divmod(np.flatnonzero(large), size.shape[1])
     return list(zip(rows.tolist(), columns.tolist(), strict=True))

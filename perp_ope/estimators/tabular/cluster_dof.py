@@ -19,6 +19,8 @@ from perp_ope.core.arrays import Floats, Ints, ratio, total
 from perp_ope.core.counts import Shape
 from perp_ope.core.episodes import Episodes
 from perp_ope.estimators.tabular.fitted import FittedEstimator
+from perp_ope.mdp.passes import Occupancy
+from perp_ope.mdp.returns import ReturnBounds
 
 _MOST_HIDDEN = 2 / 3
 """Past this, a difference rests on what is in effect one cluster."""
@@ -28,21 +30,27 @@ _ROUNDING = 1e-9
 class ClusterDof:
     """Collects each column's L along the forward pass."""
 
-    def __init__(self, fitted: FittedEstimator) -> None:
-        self._fitted = fitted
+    def __init__(self, fitted: FittedEstimator, bounds: ReturnBounds) -> None:
+        self._fitted, self._span = fitted, bounds.span
+        self._pending: Floats | float = 0.0
         self._hidden, self._whole = np.zeros((2, len(fitted.candidates.policies)))
         self._pairs: _PairCounts | None = None
         self._keys = _Keys(fitted.model.shape, fitted.fit.stationary, fitted.method != "paper")
         if fitted.sample.clustered and fitted.sample.source is not None:
             self._pairs = _PairCounts.merge(*fitted.sample.source.map(self._keys.pairs))
 
-    def add(self, step: int, jump: Floats) -> None:
-        """Take a layer's pseudo-outcomes [C, P + 1], which say how far one row moves a column."""
+    def add(self, traffic: Occupancy) -> None:
+        """Take one step. A row's weight is its cell's traffic over its rows, times the span."""
         if self._pairs is None:
             return
-        layer, rows = self._fitted.model.layers[step], self._fitted.fit.evidence[step].rows
+        fitted, step = self._fitted, traffic.step
+        layer, rows = fitted.model.layers[step], fitted.fit.evidence[step].rows
         state, action = layer.state[: layer.listed], layer.action[: layer.listed]
         rows = rows[: layer.listed]
+        jump = traffic.flow[: layer.listed] * ratio(self._span[step], rows)[:, None] + self._pending
+        if fitted.fit.stationary and step < fitted.model.shape.horizon - 1:
+            self._pending = jump
+            return
         around = total(state, rows, layer.states)[state]
         own, usual = (
             ratio(self._pairs.at(self._keys.of(step, state, a)), n * (n - 1))
@@ -112,7 +120,9 @@ class _Keys:
             keys, key = np.unique(np.concatenate([running.keys, *own]), return_inverse=True)
             cluster = np.repeat(number, batch.lengths)[kept]
             cluster = np.concatenate([np.zeros_like(running.keys), cluster, cluster])
-            rows = np.append(running.figures, np.ones(2 * len(step)))
+            weight = batch.row_weight
+            weight = np.ones(len(step)) if weight is None else weight[kept]
+            rows = np.concatenate([running.figures, weight, weight])
             found = _PairCounts.merge(_PairCounts(cluster * len(keys) + key, rows))
             cluster, key = np.divmod(found.keys, max(len(keys), 1))
             over = cluster < number[-1]

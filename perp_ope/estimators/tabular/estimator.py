@@ -14,7 +14,7 @@ from perp_ope.estimators.tabular.influence import Influence
 from perp_ope.estimators.tabular.small_sample import SmallSampleGuard
 from perp_ope.estimators.tabular.support import Support, support
 from perp_ope.estimators.task import Task
-from perp_ope.inference.estimate import Estimate
+from perp_ope.inference.estimate import Estimate, PseudoOutcomes
 from perp_ope.mdp.returns import ReturnBounds
 
 
@@ -24,6 +24,8 @@ class TabularEstimate(Estimate):
 
     attribution: Attribution
     support: Support
+    seen_guard: PseudoOutcomes | None = None
+    """[P + 1]: about what each difference's guard would be with no stated range."""
 
 
 def with_pooled_logs(task: Task) -> TabularEstimate:
@@ -65,7 +67,7 @@ def analyse(fitted: FittedEstimator, bounds: ReturnBounds) -> TabularEstimate:
     guard, attribution, crowding = (
         SmallSampleGuard(fitted, bounds),
         Attribution(fitted),
-        ClusterDof(fitted),
+        ClusterDof(fitted, bounds),
     )
     mass = np.empty_like(fitted.value[:-1])
     with ThreadPoolExecutor(1) as pool:
@@ -73,13 +75,13 @@ def analyse(fitted: FittedEstimator, bounds: ReturnBounds) -> TabularEstimate:
         differences = pool.submit(fitted.differences)
         for traffic in fitted.traffic():
             mass[traffic.step] = traffic.mass
-            if (jump := guard.add(traffic)) is not None:
-                crowding.add(traffic.step, jump)
-            attribution.add(traffic, jump)
-            del traffic, jump  # So that two steps' tables are never held at once.
+            crowding.add(traffic)
+            attribution.add(traffic, *guard.add(traffic))
+            del traffic  # So that two steps' tables are never held at once.
+    attribution.add_leaps(guard.leaps)
     lacking = widening.result()
     squares = covariance(Influence.of(fitted, mass, attribution.parts))
-    gaps, values = guard.variances()
+    gaps, values, as_seen = guard.variances(squares.gram)
     return TabularEstimate(
         point=np.append(differences.result()[:-1], fitted.reference_value),
         covariance=squares.gram,
@@ -91,4 +93,5 @@ def analyse(fitted: FittedEstimator, bounds: ReturnBounds) -> TabularEstimate:
         unsupported=lacking.chance[:-1],
         attribution=attribution,
         support=lacking,
+        seen_guard=as_seen,
     )

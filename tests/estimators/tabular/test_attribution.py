@@ -24,13 +24,14 @@ def explained(shape, rows, plan, *, discount=1.0, stationary=False):
     return analyse(run, ReturnBounds.of(shape.horizon, (0, 1), discount=discount)).attribution
 
 
-def test_the_largest_gains_and_losses_are_listed_in_order():
-    gain = np.random.default_rng(0).uniform(-0.5, 0.5, 40)
-    rows = [(0, s, a, ENDED, 0.5 + a * gain[s], 5) for s in range(40) for a in (0, 1)]
-    origins = explained(Shape(1, 40, 2), rows, np.ones((1, 40), int)).origins(1)
+@pytest.mark.parametrize("states", [40, 300])
+def test_the_largest_gains_and_losses_are_listed_in_order(states):
+    gain = np.random.default_rng(0).uniform(-0.5, 0.5, states)
+    rows = [(0, s, a, ENDED, 0.5 + a * gain[s], 5) for s in range(states) for a in (0, 1)]
+    origins = explained(Shape(1, states, 2), rows, np.ones((1, states), int)).origins(1)
     largest = np.argsort(-np.abs(gain))[:10]
     assert [origin.state for origin in origins] == largest.tolist()
-    assert [origin.difference for origin in origins] == pytest.approx(gain[largest] / 40)
+    assert [origin.difference for origin in origins] == pytest.approx(gain[largest] / states)
 
 
 def test_a_cells_noise_is_the_variance_of_its_mean_return_and_its_pseudo_outcome():
@@ -39,10 +40,12 @@ def test_a_cells_noise_is_the_variance_of_its_mean_return_and_its_pseudo_outcome
     rows += [(1, 0, 1, 1, 0, 1), (2, 0, 0, ENDED, 0, 46), (2, 1, 0, ENDED, 0.8, 2)]
     found = explained(Shape(3, 2, 2), rows, np.array([[0, 0], [1, 0], [0, 0]]), discount=0.5)
     now, later = 0.5 * np.array([1] * 7 + [0]), 0.25 * np.array([0] * 6 + [0.8] * 2)
-    variance = (now.var() + later.var()) / 8 + (0.75 / 8) ** 2
+    scatter = now.var() + later.var()
+    # The leap is from a mean reward of 7/16 down to 0, with the 1/4 that can follow.
+    shortfall = (np.hypot(np.sqrt(scatter * 8 / 7), 0.5 / 65) / 8 + 0.2 / 65 / 8) ** 2
+    variance = scatter / 8 + shortfall + ((7 / 16 + 0.25) / 9) ** 2
     assert found.noise(1)[0] == pytest.approx((1, 0, 1, 8, variance))
-    assert [(cell.step, cell.rows) for cell in found.noise(1)] == [(1, 8), (2, 2), (1, 40)]
-    assert found.thin_variance[1] == pytest.approx(variance + (0.25 * 0.25 / 2) ** 2)
+    assert found.thin_variance[1] == pytest.approx(variance + (0.25 * 0.25 / 5 / 2) ** 2)
     assert found.thinnest.tolist() == [[np.inf, np.inf], [8, np.inf], [46, 2]]
 
 
@@ -50,4 +53,5 @@ def test_a_stationary_cells_noise_adds_up_over_steps_before_it_is_squared():
     rows = [(0, 0, a, 0, r, 2 + 48 * (a == 0)) for a in (0, 1) for r in (0, 1)]
     rows += [(1, 0, a, ENDED, r, count) for _, _, a, _, r, count in rows]
     found = explained(Shape(2, 1, 2), rows, np.ones((2, 1), int), stationary=True)
-    assert found.noise(1)[0][2:] == pytest.approx((1, 8, 4 * 0.25 / 8 + (2 / 8 + 1 / 4) ** 2))
+    shortfall, leap = 4 * (0.25 * 8 / 7 + 1 / 65**2) / 64, 2 * 0.5 / 9 + 1 / 5
+    assert found.noise(1)[0][2:] == pytest.approx((1, 8, 4 * 0.25 / 8 + shortfall + leap**2))

@@ -109,3 +109,15 @@ def test_the_freedom_is_that_of_the_pairs_of_rows_that_share_a_market():
         log, rules, reference_logs=production, reference="old", cluster="market", estimator="paper"
     )
     assert found._inference.estimate.dof[0] == pytest.approx(dof)
+
+
+def test_totals_have_the_freedom_of_the_rows_that_they_stand_for():
+    log = markets(3, 9)
+    totals = log.groupby(["market", "action"])["reward"].agg(reward="sum", n="size").reset_index()
+    options = {"cluster": "market", "reference": "old", "cross_checks": False}
+    rows, summed = (
+        perp_ope.evaluate(one, POLICIES, **options, **more)._inference.estimate.dof
+        for one, more in [(log, {}), (totals, {"trials": "n"})]
+    )
+    assert summed == pytest.approx(rows)
+    assert rows[1] < 5

@@ -36,29 +36,37 @@ def run(plans, *, method="difference", stationary=False, unseen=None, return_ran
     return analyse(FittedEstimator.of(sample, candidates, method, stationary=stationary), bounds)
 
 
-def test_a_pseudo_outcome_is_the_range_times_the_steps_left():
-    found = run([(1, 0), (0, 1)])
-    early = (2 / 10) ** 2 + (2 / 50) ** 2
-    late = (1 / 5) ** 2 + (1 / 55) ** 2
-    assert found.guard.total[1, -1] == pytest.approx(early + (2 / 40) ** 2)
-    assert found.guard.total[2, -1] == pytest.approx(late + (1 / 40) ** 2)
-    assert found.guard.total[1, 2] == pytest.approx(early + late + (2 / 40) ** 2)
-    assert found.guard.total[0, -1] == 0
-    assert found.value_guard.total[-1] == pytest.approx((2 / 40) ** 2)
-    assert found.value_guard.total[2] == pytest.approx(found.guard.total[2, -1] + (2 / 40) ** 2)
+def shortfall(rows, traffic=1.0):
+    """Of a cell whose rewards do not vary, in logs whose rewards span 1/4."""
+    return (traffic * 0.25 / (1 + rows**2) / rows) ** 2
 
 
-def test_the_largest_pseudo_outcome_is_known_apart():
-    found = run([(1, 0), (0, 1), (0, 0)])
-    assert found.guard.largest[1:4, -1] == pytest.approx([(2 / 10) ** 2, (1 / 5) ** 2, 0])
-    assert found.value_guard.largest[[1, -1]] == pytest.approx([(2 / 10) ** 2, (2 / 40) ** 2])
-    found = run([(0, 2)], method="model")
-    assert found.guard.largest[1, -1] == pytest.approx((1 / 50) ** 2)
-    assert found.value_guard.largest[1] == pytest.approx((2 / 50) ** 2)
+def test_a_leap_is_to_the_farther_end_of_what_is_left_and_counts_once():
+    guard = run([(1, 0), (0, 1), (0, 0)]).guard
+    early, late = (1.75 / 11) ** 2, (0.75 / 6) ** 2
+    assert guard.largest[1:4, -1] == pytest.approx([early, late, 0])
+    assert guard.total[1, -1] - early == pytest.approx(shortfall(10) + shortfall(50))
+    assert guard.total[2, -1] - late == pytest.approx(shortfall(5) + shortfall(55))
+    assert guard.total[1, 2] - early == pytest.approx(sum(map(shortfall, [10, 50, 5, 55])))
+    assert guard.total[0, -1] == guard.total[3, -1] == 0
+
+
+def test_two_candidates_do_not_pay_for_a_departure_that_they_share():
+    sample = Sample(log([50, 2, 0], [26, 26, 0]), log([400, 0, 0], [400, 0, 0]))
+    tables = [np.eye(3)[plan] for plan in ([0, 0], [1, 0], [1, 1])]
+    guard = widened(sample, tables, "difference").guard
+    assert guard.largest[1:3, -1] == pytest.approx([(4.75 / 3) ** 2] * 2)
+    assert guard.largest[1, 2] == pytest.approx((1.75 / 27) ** 2 + (2 / 427) ** 2)
+
+
+def test_a_value_allows_for_one_more_episode():
+    guard = run([(1, 0)]).value_guard
+    assert guard.largest[[1, -1]] == pytest.approx([(1.75 / 11) ** 2, (2 / 40) ** 2])
+    guard = run([(0, 2)], method="model").value_guard
+    assert guard.total[1] == pytest.approx((2 / 51) ** 2, rel=1e-3)
 
 
 def test_in_the_model_a_cell_counts_for_a_difference_only_as_far_as_their_traffic_differs():
-    """Both play the thin first cell, and only the reference the thinner of the last two."""
     sample = Sample(log([4, 56, 0], [20, 40, 0]), None)
     policies = Policies.of(np.eye(3)[np.array([(1, 0), (1, 1), (0, 0), (0, 1)])][:, :, None])
     bounds, unseen = ReturnBounds.of(2, (0, 1)), np.zeros((2, 0, 4), dtype=int)
@@ -67,38 +75,27 @@ def test_in_the_model_a_cell_counts_for_a_difference_only_as_far_as_their_traffi
         for base in (0, 2)
     )
     thick, thin = (analyse(run, bounds).guard for run in runs)
-    assert thick.largest[1, -1] == pytest.approx((1 / 20) ** 2)
-    assert thick.total[2, -1] == pytest.approx((2 / 4) ** 2 + (2 / 56) ** 2 + (2 / 60) ** 2)
-    assert thin.largest[3, -1] == pytest.approx((1 / 4) ** 2)
+    assert thick.largest[1:3, -1] == pytest.approx([(1 / 21) ** 2, (2 / 5) ** 2])
+    # Both play the thin first cell, so only what they do after it is at stake.
+    assert thin.largest[3, -1] == pytest.approx((1 / 5) ** 2)
 
 
 def test_in_the_model_only_the_traffic_that_both_send_is_shared():
     sample = Sample(log([4, 56, 0], [20, 40, 0]))
-    tables = np.array([[[0.5, 0.5, 0], [0, 1, 0]], [[1, 0, 0], [1, 0, 0]]])
+    tables = np.array([[[0.8, 0.2, 0], [0, 1, 0]], [[1, 0, 0], [1, 0, 0]]])
     candidates = Candidates.named(Policies.of(tables[:, :, None]), np.zeros((2, 0, 2), int), 0)
     found = analyse(FittedEstimator.of(sample, candidates, "model"), ReturnBounds.of(2, (0, 1)))
-    apart = (0.5 * 2 / 4) ** 2 + (0.5 * 2 / 56) ** 2 + (1 / 20) ** 2 + (1 / 40) ** 2
-    assert found.guard.total[1, -1] == pytest.approx(apart + (0.5 / 4) ** 2 + (2 / 60) ** 2)
-    assert found.guard.largest[1, -1] == pytest.approx((0.5 * 2 / 4) ** 2)
+    assert found.guard.largest[1, -1] == pytest.approx((0.8 / 5) ** 2)
 
 
 def test_a_return_range_caps_it():
-    found = run([(1, 0)], return_range=(0, 1))
-    assert found.guard.total[1, -1] == pytest.approx((1 / 10) ** 2 + (1 / 50) ** 2 + (1 / 40) ** 2)
+    assert run([(1, 0)], return_range=(0, 1)).guard.largest[1, -1] == pytest.approx((1 / 11) ** 2)
 
 
 def test_a_stationary_outcome_is_summed_over_steps_before_it_is_squared():
     found = run([(1, 1)], stationary=True)
     # A cell's reward counts at both steps, and its transition, from fewer rows, at the first.
-    cells = (2 / 15 + 1 / 10) ** 2 + (2 / 105 + 1 / 50) ** 2
-    assert found.guard.total[1, -1] == pytest.approx(cells + (2 / 40) ** 2)
-
-
-def test_in_the_model_shared_traffic_counts_where_policies_differ_later():
-    found = run([(0, 1)], method="model")
-    late, shared, start = (1 / 5) ** 2 + (1 / 55) ** 2, (1 / 50) ** 2, (1 / 60) ** 2
-    assert found.guard.total[1, -1] == pytest.approx(late + shared + start)
-    assert found.value_guard.total[1] == pytest.approx((2 / 50) ** 2 + (1 / 5) ** 2 + (2 / 60) ** 2)
+    assert found.guard.largest[1, -1] == pytest.approx((2 * 0.75 / 16 + 1 / 11) ** 2)
 
 
 def test_departing_only_in_an_unseen_state_is_not_certain():
@@ -187,7 +184,8 @@ def test_gaps_are_ranked_by_traffic():
     assert found.unsupported[1] == 0.75
 
 
-def test_stationary_shared_traffic_keeps_its_pseudo_outcome():
-    found = run([(0, 1)], method="model", stationary=True)
-    own, shared, start = (1 / 15) ** 2 + (1 / 105) ** 2, (1 / 50) ** 2, (1 / 60) ** 2
-    assert found.guard.total[1, -1] == pytest.approx(own + shared + start)
+def test_stationary_shared_traffic_keeps_its_leap():
+    sample = Sample(log([3, 50, 0], [53, 0, 0]))
+    tables = [np.eye(3)[plan] for plan in ([0, 0], [0, 1])]
+    found = widened(sample, tables, "model", least=0, stationary=True)
+    assert found.guard.total[1, -1] == pytest.approx((2 / 4) ** 2, rel=1e-3)
