@@ -313,6 +313,19 @@ def test_an_error_cell_that_cannot_be_placed(tmp_path):
     assert "blank or an error value" in refusal(rewritten(path, rb' r="[A-Z]\d"', b""))
 
 
+def test_an_old_workbook_has_its_blanks_refused_only_if_it_has_an_error_cell():
+    blank, failed = (first_chunk(EXPORTS / name, 1) for name in ("blank.xls", "error.xls"))
+    np.testing.assert_equal(numbers(blank, 1, np.nan), [1, 2, np.nan])
+    with pytest.raises(InputError, match=r"row 4.*blank or an error value"):
+        numbers(failed, 1, np.nan)
+
+
+def test_a_long_text_that_is_stored_once_is_not_copied_past_memory():
+    actions = pa.DictionaryArray.from_arrays(np.zeros(100_000, np.int8), ["x" * 100_000])
+    with pytest.raises(LimitError, match=r"column 'action'.*`memory_limit`"):
+        read(pa.table({"action": actions, "reward": np.ones(100_000)}))
+
+
 def test_words_for_a_missing_number(file):
     chunk = first_chunk(file("action,reward", "a,NA", "a,", "a,null", "a,$2"), 1)
     np.testing.assert_equal(numbers(chunk, 1, np.nan), [np.nan, np.nan, np.nan, 2])

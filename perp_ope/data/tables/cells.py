@@ -50,7 +50,12 @@ def plain(chunk: Chunk, column: int) -> pa.Array:
     """A column's cells in one of Arrow's simple types."""
     cells = chunk.cells[column]
     if pa.types.is_dictionary(cells.type):
-        cells = cells.dictionary.cast(_simple(cells.type.value_type)).take(cells.indices)
+        values = cells.dictionary.cast(_simple(cells.type.value_type))
+        if values.type in (pa.string(), pa.binary()):  # A long text is stored only once.
+            size = pc.sum(pc.binary_length(values).take(cells.indices)).as_py() or 0
+            name = f"{chunk.table.origin.name}, column {chunk.table.columns[column]!r},"
+            chunk.table.reading.check_memory(4 * size, name, "Shorten its texts")
+        cells = values.take(cells.indices)
     if pa.types.is_nested(cells.type) and len(cells):
         raise chunk.fault(0, column, "it holds lists or records. Give a column of single values.")
     if getattr(cells.type, "extension_name", "").startswith("pandas."):  # Periods and intervals.

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import IO
 from xml.etree import ElementTree
 
+from perp_ope.data.tables.packed import ZIP
 from perp_ope.data.tables.table import Reading
 from perp_ope.errors import LimitError
 
@@ -55,8 +56,9 @@ class WorkbookSurvey:
     def __init__(self, file: IO[bytes], name: str, reading: Reading) -> None:
         self._name, self._reading, self._needed = name, reading, 0
         self._sheets: dict[str, str] = {}
+        self._parts: dict[str, str] = {}
         self._uncalculated = self._has_errors = False
-        if not zipfile.is_zipfile(file):
+        if file.read(len(ZIP)) != ZIP:
             self._need(10 * file.seek(0, 2))
             file.seek(0)
             self._has_errors = bool(_XLS_ERROR.search(file.read()))
