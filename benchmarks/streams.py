@@ -51,7 +51,8 @@ def market_rows(market: Market, steps: int, logs: int) -> Iterator[list]:
     for seed in range(logs):
         log = market.log(steps, seed)
         fair.append(perp_ope.evaluate(log, rules, stream=True, reference="never"))
-        stateless.append(perp_ope.evaluate(log, stream=True, reference="0", state=[]))
+        if seed % 4 == 0:
+            stateless.append(perp_ope.evaluate(log, stream=True, reference="0", state=[]))
         uneven.append(perp_ope.evaluate(market.log(steps, seed, 0.1), stream=True, reference="0"))
     gain = market.value(1) - market.value(0)
     half = market.value(np.arange(market.listings + 1) <= middle) - market.value(0)
@@ -106,8 +107,8 @@ There are N listings, s of them free, and demand is d. At each step one comes ba
 action sets v to 0.315 or 0.3937. Errors are relative to the exact gain, over {logs} logs.
 
 "Half the states" treats only where s is at most its median, and "No state" leaves s out of the log.
-Both are logged by a fair coin. The floor is the standard error that Differences-in-Q would have if
-it were told the true values of the states.
+Both are logged by a fair coin, and the second uses a quarter of the logs. The floor is the standard
+error that Differences-in-Q would have if it were told the true values of the states.
 
 {table(["N, d, steps", "Case", *HEADER, "Floor"], markets)}
 

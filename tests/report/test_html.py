@@ -43,6 +43,7 @@ def test_the_settings_give_the_result_again():
         EXAMPLE / "policies.csv",
         state=["rooms", "demand"],
         bin={"rooms": [1, 2, 4]},
+        reference="production",
         stationary=True,
         reward_range=(-1, 1),
         discount=0.9,

@@ -69,13 +69,10 @@ class Logger:
         spread = np.sqrt(np.maximum(squares - 2 * found + possible, 0.0))
         return ratio(found, possible), ratio(found - possible, spread)
 
-    def share_effect(self, scores: Floats) -> Floats:
-        """[S × A]: a row's effect on the sum of `scores` [rows] through the counted shares."""
-        if self.strata is None:
-            return np.zeros(self.rows.size)
-        sums = _pooled(
-            total(self.cell, scores, self.rows.size).reshape(self.rows.shape), self.strata
-        )
+    def share_effect(self, earned: Floats) -> Floats:
+        """[S × A]: a row's effect on Σ earned/μ through the counted shares. `earned` is [S, A]."""
+        assert self.strata is not None
+        sums = _pooled(ratio(earned, _shares(self.rows, self.strata)), self.strata)
         rows = _pooled(self.rows, self.strata)
         effect = ratio(sums.sum(axis=1), rows.sum(axis=1))[:, None] - ratio(sums, rows)
         # The mean of a few rows would explain away their own noise.

@@ -10,15 +10,15 @@ actions further back make. That term is the same for two policies that μ lies m
 A row's influence is w G + y δ, in which y δ is its effect through the fit of V.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from perp_ope.core.arrays import Floats, Ints
+from perp_ope.core.arrays import Floats, Ints, total
 from perp_ope.data.stream import Stream
 from perp_ope.errors import InputError, mention
 from perp_ope.estimators.stream.behaviour import Logger
@@ -72,7 +72,8 @@ def differences_in_q(
     terms = list(rows.expansions(distinct, int(points[levelling.place])))
     *columns, leverage = (np.array(part)[kind].T for part in zip(*terms, strict=True))
     found, second, naive = map(against_reference, columns)
-    found[:, -1] += np.append(rows.sums(chain.surprise), stream.reward.sum()) / len(stream)
+    surprises = np.diff(rows.cumulative[rows.bounds])
+    found[:, -1] += np.append(surprises, stream.reward.sum()) / len(stream)
     influence = found[:-1]
     critical = -float(stdtrit(rows.blocks - 1, (1 - confidence) / 2))
     low, high = _next_order(
@@ -131,7 +132,8 @@ class _Windows:
     ) -> None:
         self.stream, self.chain, self.logger = stream, chain, logger
         size, stretches = len(stream), np.diff(chain.stops, prepend=-1)
-        self.room = np.repeat(chain.stops, stretches) - np.arange(size)
+        self.room = np.repeat(chain.stops, stretches)
+        self.room -= np.arange(size)
         usable, window = size - len(chain.stops), (lags or 0) + 1
         self.blocks = min(usable // (_WINDOWS * max(window, 4)), _MOST_BLOCKS)
         if self.blocks < _FEWEST_BLOCKS or 2 * np.count_nonzero(self.room >= window) < usable:
@@ -139,15 +141,13 @@ class _Windows:
         self.bounds = np.linspace(0, size, self.blocks + 1).astype(np.intp)
         if np.diff(stream.offsets).max() <= size // (2 * self.blocks):
             self.bounds = stream.offsets[np.searchsorted(stream.offsets, self.bounds)]
+        self.slices = list(starmap(slice, pairwise(self.bounds.tolist())))
         typical = int(stretches @ stretches) // size
         self.top = min(size // self.blocks, typical) // _WINDOWS
         self.top = min(self.top, int(self.room.max()) - 1)
         # Padded, so that a window can be sliced at any row.
         self.cumulative = np.zeros(size + max(self.top, window) + 2)
         np.cumsum(chain.surprise, out=self.cumulative[1 : size + 1])
-
-    def sums(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.bounds[:-1])
 
     def by_lag(self, policy: Floats, lags: Ints) -> Floats:
         """[K, B + 1]: the first term at each lag."""
@@ -173,28 +173,36 @@ class _Windows:
         after, cut = np.roll(state, -lag - 1), np.flatnonzero(self.room <= lag)
         lengths = np.diff(self.bounds).astype(np.float64)
         counts = lengths - np.diff(np.searchsorted(cut, self.bounds))
-        centred = self.stream.reward - self.stream.reward.mean()
+        now, later = self._term(self.stream.reward - self.stream.reward.mean()), self._term(ahead)
         for policy in _tables(policies):
             weight = logger.weights(policy, state)
-            naive = self._term(weight * centred, policy, centred, lengths)
+            naive = now(policy, weight, lengths)
             earlier = self._earlier(weight, lag) if lag else 0.0
             weight[cut] = 0.0
+            first, leverage = later(policy, weight, counts), (weight.max() + 1) / counts.sum()
             shift = self.chain.sensitivity(weight, state, after, lag + 1)[state]
-            scores = weight * ahead
-            first = self._term(scores, policy, ahead, counts)
-            first[:-1] += self.sums(shift * self.chain.surprise) / counts.sum()
+            first[:-1] += self._products(shift, self.chain.surprise) / counts.sum()
             shift += earlier
-            scores *= shift
-            leverage = (float(weight.max()) + 1) / counts.sum()
-            yield _Terms(first, _mean(self.sums(scores), counts), naive, leverage)
+            shift *= weight
+            yield _Terms(first, _mean(self._products(shift, ahead), counts), naive, leverage)
 
-    def _term(self, scores: Floats, policy: Floats, outcome: Floats, counts: Floats) -> Floats:
-        """The mean of the scores w · outcome, with the influence of counted shares."""
-        term, logger = _mean(self.sums(scores), counts), self.logger
-        if logger.strata is not None:
-            effect = logger.share_effect(policy.ravel()[logger.cell] * logger.inverse * outcome)
-            term[:-1] += self.sums(effect[logger.cell]) / counts.sum()
+    def _term(self, outcome: Floats) -> Callable[[Floats, Floats, Floats], Floats]:
+        """The mean of a policy's weight · outcome, with the influence of counted shares."""
+        logger, shape = self.logger, self.logger.rows.shape
+        by_cell = total(logger.cell, outcome, logger.rows.size).reshape(shape)
+
+        def term(policy: Floats, weight: Floats, counts: Floats) -> Floats:
+            found = _mean(self._products(weight, outcome), counts)
+            if logger.strata is not None:
+                effect = logger.share_effect(policy * by_cell)
+                sums = [effect[logger.cell[block]].sum() for block in self.slices]
+                found[:-1] += sums / counts.sum()
+            return found
+
         return term
+
+    def _products(self, one: Floats, other: Floats) -> Floats:
+        return np.array([one[block] @ other[block] for block in self.slices])
 
     def _earlier(self, weight: Floats, lag: int) -> Floats:
         """The sum of the `lag` weights before each row, within its run."""

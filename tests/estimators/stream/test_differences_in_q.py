@@ -85,6 +85,16 @@ def test_the_standard_error_is_a_block_jackknifes():
     )
 
 
+def test_counted_shares_add_no_error_of_their_own():
+    rng = np.random.default_rng(0)
+    action = (rng.random(20_000) < 0.1).astype(int)
+    log = pd.DataFrame({"action": action, "reward": rng.normal(50 * action)})
+    two_sample = np.sqrt(log.groupby("action").reward.sem().pow(2).sum())
+    assert evaluated(log, lags=0).policies[1].difference_stderr == pytest.approx(
+        two_sample, rel=0.2
+    )
+
+
 def test_iterating_and_factorising_agree():
     rng = np.random.default_rng(0)
     for state in (rng.integers(300, size=9_000), np.abs(np.arange(9_000) % 1_200 - 600)):
