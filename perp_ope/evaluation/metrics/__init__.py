@@ -1,0 +1,1 @@
+"""Several metrics on one log: ratios, guardrails, segments and caps."""
