@@ -74,7 +74,8 @@ def _guardrail(name: str, given: object) -> Guardrail:
         return given
     found = _GUARDRAIL.fullmatch(given.strip()) if isinstance(given, str) else None
     bound = finite([found[3].replace("−", "-").replace(" ", "")]) if found else ()
-    if not (found and bound and (metric := found[1].strip(' "'))) or re.search("[<>]=|[<>=]$", metric):
+    metric = found[1].strip(' "') if found else ""
+    if not (found and bound and metric) or re.search("[<>]=|[<>=]$", metric):
         wanted = (
             "a metric, <= or >=, and how far it may move from the reference's: a difference as in "
             "quit<=+0.006, or a lift as in retention>=-1%. Each guardrail is one such bound"

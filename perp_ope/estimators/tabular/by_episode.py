@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 from perp_ope.core.arrays import Floats
 from perp_ope.core.episodes import Episodes
@@ -23,3 +24,7 @@ class EpisodeInfluence:
 
     def __call__(self, batch: Episodes) -> Floats:
         return self._made(batch)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the table travels to other machines, and not the sample."""
+        return partial, (self._made,)
