@@ -1,23 +1,24 @@
 """Reading what a worker hands in, without loading its experiment."""
 
+import codecs
 import io
 import re
 from functools import lru_cache
 from pathlib import Path
 from tempfile import NamedTemporaryFile
-from typing import Any
-
-from fastapi.exceptions import RequestValidationError
-from pydantic import ValidationError
+from typing import IO, Any
 
 from perp_ope import InputError
-from perp_ope.hosting import Answer, AnswerReader, NamedFile, pack
+from perp_ope.hosting import Answer, AnswerReader, NamedFile, pack, packed
 from perp_service import archives
-from perp_service.bodies import parse_json
+from perp_service.bodies import check_values, parse_json
+from perp_service.errors import ConflictError
+from perp_service.jobs.processes import reading
 from perp_service.requests import Submission
 from perp_service.settings import Settings
-from perp_service.storage import experiments
+from perp_service.storage import experiments, submissions
 from perp_service.storage.database import Database
+from perp_service.storage.leases import LeaseRecord
 from perp_service.storage.submissions import AnswerForm, Body, Reduced
 
 _NAME = "the submission"
@@ -43,7 +44,34 @@ def body_of(content: bytes, content_type: str) -> Body:
             "The body is a form. Send the file itself, as curl does with --data-binary @FILE and "
             "not with -d or -F."
         )
-    return Body(content, False)
+    return Body(_as_utf8(content, content_type), False)
+
+
+def is_plain(content: bytes) -> bool:
+    """Whether this is JSON or a text table, whose cost follows from its length."""
+    first = content[:4096].partition(b"\n")[0]
+    return b"\0" not in content and re.match(rb"\s*\{|[ -~\t]*(?i:action)", first) is not None
+
+
+def take(
+    sent: IO[bytes] | bytes, settings: Settings, lease: LeaseRecord, content_type: str
+) -> Reduced | int:
+    """In a job process, check a lease's first answer. For a repeat of it, give its episodes."""
+    database = reading(settings.database_url)
+    content = sent if isinstance(sent, bytes) else sent.read()
+    body = body_of(content, content_type)
+    if body.is_json:
+        check_values(body.content, settings)
+    if lease.state != "answered":
+        return reduce(reader_of(database, lease.experiment_id), body, lease.episodes, settings)
+    with database.read() as connection:
+        earlier, episodes = submissions.find(connection, lease.id)
+    if content != earlier.content and not same(body, earlier):
+        raise ConflictError(
+            "This lease has been answered with other content, which stands. Take a new lease "
+            "for further episodes."
+        )
+    return episodes
 
 
 def reduce(reader: AnswerReader, body: Body, leased: int, settings: Settings) -> Reduced:
@@ -57,7 +85,7 @@ def reduce(reader: AnswerReader, body: Body, leased: int, settings: Settings) ->
             "Send only those played for this lease, and of them the first that were started."
         )
     form = AnswerForm(answer.from_rows, cut_off=answer.cut_off)
-    return Reduced(answer.episodes, form, pack(answer))
+    return Reduced(answer.episodes, form, pack(answer), submissions.compress(body), body.is_json)
 
 
 def read(reader: AnswerReader, body: Body, *, keep_rows: bool = False) -> Answer:
@@ -83,8 +111,23 @@ def _rows(body: Body) -> list[dict[str, Any]]:
             return rows  # Validating would only copy each of them.
         case list():
             raise InputError('The body is a list. Send it as {"rows": [...]}.')
+    return Submission.of(document).rows
+
+
+def _as_utf8(content: bytes, content_type: str) -> bytes:
+    """A text in the `charset` that it is declared to have. A compressed file is left as it is."""
+    named = re.search(r';\s*charset\s*=\s*"?([^";\s]+)', content_type, re.IGNORECASE)
+    if named is None or packed.is_packed(content[:8]) or content.startswith(b"PAR1"):
+        return content
     try:
-        return Submission.model_validate(document).rows
-    except ValidationError as error:
-        faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
-        raise RequestValidationError(faults) from None
+        name = codecs.lookup(named[1]).name
+        if name in ("punycode", "idna", "unicode-escape", "raw-unicode-escape"):
+            raise LookupError
+        # A byte-order mark outranks the declaration, as it does in a browser.
+        return content if content.startswith(codecs.BOM_UTF8) else content.decode(name).encode()
+    except LookupError:
+        raise InputError(f"The charset {named[1][:40]!r} is not known. Send UTF-8.") from None
+    except UnicodeError:
+        raise InputError(
+            f"The body is not {named[1][:40]}, as its Content-Type says. Correct its charset."
+        ) from None

@@ -2,7 +2,11 @@
 
 import gc
 import logging
+import multiprocessing
+import os
+import signal
 import sys
+import threading
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import cache, partial
@@ -20,6 +24,7 @@ from perp_service.bodies import BodyGuard
 from perp_service.context import Service
 from perp_service.middleware import Observer
 from perp_service.pages import evaluating, experiment, home, layout, signing_in
+from perp_service.requests import EvaluationRequest, ExperimentRequest
 from perp_service.routes import datasets, evaluations, experiments, operations, rollouts
 from perp_service.settings import Settings
 
@@ -42,6 +47,8 @@ def create_app() -> FastAPI:
         gc.freeze()  # Or every full collection would walk through all the imported modules.
         logging.captureWarnings(True)
         app.state.service = Service(settings)
+        if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
+            threading.Thread(target=_end_with_parent, daemon=True).start()
         yield
         await run_in_threadpool(app.state.service.close)
 
@@ -68,6 +75,13 @@ def create_app() -> FastAPI:
     return app
 
 
+def _end_with_parent() -> None:
+    """One of several workers, left alone, would keep the port from the next start."""
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
 async def _refuse(request: Request, error: Exception) -> Response:
     found = problems.explain(error)
     path = request.scope["path"]
@@ -87,17 +101,18 @@ def _methods(request: Request) -> str:
     return ", ".join(
         method
         for method in ("GET", "HEAD", "POST", "PUT", "DELETE")
-        for scope in [{**request.scope, "method": method}]
+        for scope in [{**request.scope, "method": "GET" if method == "HEAD" else method}]
         if any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
     )
 
 
 def _describe(generate: Callable[[], dict[str, Any]], token_needed: bool) -> dict[str, Any]:
-    """Add what middleware does, which FastAPI cannot see, to the OpenAPI description."""
+    """Add what FastAPI cannot see to the OpenAPI description."""
     description = generate()
     components = description["components"]
-    schema = problems.ProblemSchema.model_json_schema(ref_template="#/components/schemas/{model}")
-    components["schemas"] |= schema.pop("$defs") | {"Problem": schema}
+    for model in (problems.ProblemSchema, EvaluationRequest, ExperimentRequest):
+        schema = model.model_json_schema(ref_template="#/components/schemas/{model}")
+        components["schemas"] |= schema.pop("$defs", {}) | {model.__name__: schema}
     components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     for path, operations_there in description["paths"].items():
         for operation in operations_there.values():

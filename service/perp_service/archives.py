@@ -58,7 +58,11 @@ class _Allowance:
 
 
 def inspect(file: IO[bytes], name: str, settings: Settings) -> None:
-    """Check a file by its content, whatever it is called. Plain text passes at once."""
+    """Check a file by its content, whatever it is called. Plain text passes at once.
+
+    So do the forms whose expansion only their readers know, such as Stata's, SPSS's, SAS's and
+    Arrow's. Like every file, they are read only in a job process, whose caps bound them.
+    """
     size = file.seek(0, 2)
     file.seek(0)
     start = file.read(8)
@@ -75,10 +79,17 @@ def inspect(file: IO[bytes], name: str, settings: Settings) -> None:
             _parquet(file, size, allowance)
         elif start.startswith(b"\xd0\xcf\x11\xe0"):
             raise _unchecked(name)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except _DAMAGE as error:
         raise InputError(f"{name} is damaged or incomplete. Save it again.") from error
+
+
+def is_container(file: IO[bytes]) -> bool:
+    """Whether `inspect` has work to do on a file."""
+    file.seek(0)
+    start = file.read(8)
+    return packed.is_packed(start) or start.startswith(b"PAR1")
 
 
 def _unchecked(name: str) -> InputError:
@@ -129,9 +140,16 @@ def _parquet(file: IO[bytes], size: int, allowance: _Allowance) -> None:
 
 def _long_texts(file: IO[bytes], footer: Any) -> Iterator[int]:
     """A dictionary stores a long text once. Give the bytes that its copies add, batch by batch."""
-    names = [column.path for column in footer.schema if column.physical_type == "BYTE_ARRAY"]
-    parquet = pq.ParquetFile(file, metadata=footer, read_dictionary=names, pre_buffer=False)
-    for group, name in product(range(footer.num_row_groups), names):
+    names = {i: c.path for i, c in enumerate(footer.schema) if c.physical_type == "BYTE_ARRAY"}
+    coded = [*names.values()]
+    parquet = pq.ParquetFile(file, metadata=footer, read_dictionary=coded, pre_buffer=False)
+    plain = pq.ParquetFile(file, metadata=footer, pre_buffer=False)
+    for group, (index, name) in product(range(footer.num_row_groups), names.items()):
+        if any("DELTA" in how for how in footer.row_group(group).column(index).encodings):
+            # These have no dictionary, but a text can be stored as a prefix of the one before.
+            for batch in plain.iter_batches(1024, [group], [name], use_threads=False):
+                yield max(0, batch.nbytes - _ORDINARY_TEXT * batch.num_rows)
+            continue
         for batch in parquet.iter_batches(row_groups=[group], columns=[name], use_threads=False):
             texts = batch.column(0)
             if not pa.types.is_dictionary(texts.type):
@@ -144,7 +162,7 @@ def _long_texts(file: IO[bytes], footer: Any) -> Iterator[int]:
 
 def _workbook(archive: zipfile.ZipFile, size: int, allowance: _Allowance) -> None:
     """A workbook is opened whole. It can swell by deflation, by a far cell or by a shared text."""
-    expanded, copied, shared = 0, 0, [0]
+    expanded, copied, cells, shared = 0, 0, 0, [0]
     members = archive.infolist()
     if any(m.filename.lower().endswith(("workbook.bin", "content.xml")) for m in members):
         raise _unchecked(allowance.name)
@@ -164,7 +182,8 @@ def _workbook(archive: zipfile.ZipFile, size: int, allowance: _Allowance) -> Non
                 rows = max(rows, *map(int, set(digits)))
                 uses = map(int, _SHARED_USE.findall(block))
                 copied += sum(shared[use] for use in uses if use < len(shared))
-            allowance.check_workbook(max(expanded, copied + rows * columns * _CELL_BYTES))
+            allowance.check_workbook(max(expanded, copied + (cells + rows * columns) * _CELL_BYTES))
+        cells += rows * columns
 
 
 def _holds_shared_texts(member: zipfile.ZipInfo) -> bool:

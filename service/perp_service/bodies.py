@@ -1,8 +1,12 @@
 """Request bodies: their size, their compression, and JSON that is strictly JSON."""
 
+import re
 import zlib
-from collections.abc import Callable, Coroutine
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import pydantic_core
 from fastapi.routing import APIRoute
@@ -19,7 +23,48 @@ from perp_service.security import SIGN_IN
 from perp_service.settings import Settings
 
 _UPLOADS = ("/v1/datasets", "/upload")
+_TABLES = re.compile(r"/v1/(evaluations|experiments(/[^/]+/rollouts/[^/]+)?)")
+"""The routes whose bodies may hold tables. They take them through `received`."""
 _SIGN_IN_BYTES = 8192
+_PLAIN_BYTES = 2**18
+"""The limit for every other route, which the server parses itself."""
+_PIECE = 2**20
+
+
+@dataclass(frozen=True)
+class Received:
+    """A body: `content` if it is small, and otherwise a `file` for a job process to read."""
+
+    content: bytes
+    file: IO[bytes] | None
+
+
+@asynccontextmanager
+async def received(request: Request, small: int) -> AsyncIterator[Received]:
+    """Take in a body without holding more than `small` bytes of it in memory."""
+    pieces, start = request.stream(), bytearray()
+    async for piece in pieces:
+        start += piece
+        if len(start) > small:
+            break
+    else:
+        yield Received(bytes(start), None)
+        return
+    with TemporaryFile() as file:
+        await run_in_threadpool(file.write, start)
+        async for piece in pieces:
+            await run_in_threadpool(file.write, piece)
+        yield Received(b"", file)
+
+
+def check_values(content: bytes, settings: Settings) -> None:
+    """Refuse JSON by a count of its commas and brackets, since each costs memory when parsed."""
+    most = settings.max_body_values
+    if len(content) > most and sum(map(content.count, (b",", b"{", b"["))) > most:
+        raise TooLargeError(
+            f"The body holds more than {most:,} values. Send the table as a file, or in parts, or "
+            "raise PERP_OPE_MAX_BODY_VALUES."
+        )
 
 
 def parse_json(content: bytes) -> Any:
@@ -34,8 +79,7 @@ def parse_json(content: bytes) -> Any:
 
 class _StrictRequest(Request):
     async def json(self) -> Any:
-        body = await self.body()
-        return await run_in_threadpool(parse_json, body) if len(body) > 2**16 else parse_json(body)
+        return parse_json(await self.body())
 
 
 class StrictRoute(APIRoute):
@@ -67,12 +111,15 @@ class BodyGuard:
             refusal = f"The body is over {limit:,} bytes. Send it in parts, or raise {name}."
             if scope["path"] == SIGN_IN:
                 limit, refusal = _SIGN_IN_BYTES, "That is too long for a token."
+            elif not upload and not _TABLES.fullmatch(scope["path"]) and limit > _PLAIN_BYTES:
+                limit = _PLAIN_BYTES
+                refusal = f"The body is over {limit:,} bytes, and this address takes no table."
             if int(headers.get("content-length", 0)) > limit:
                 raise TooLargeError(refusal)
             receive = _limited(receive, limit, refusal)
             encoding = headers.get("content-encoding", "identity").lower()
-            if encoding == "gzip" and not upload:
-                receive = _limited(_inflated(receive, limit), limit, refusal)
+            if encoding in ("gzip", "x-gzip") and not upload:
+                receive = _limited(_Inflater(receive).receive, limit, refusal)
             elif encoding != "identity":
                 advice = "upload a gzip file as it is" if upload else "use gzip or none"
                 detail = f"This Content-Encoding is not accepted: {advice}."
@@ -94,21 +141,35 @@ def _limited(receive: Receive, limit: int, refusal: str) -> Receive:
     return receive_limited
 
 
-def _inflated(receive: Receive, limit: int) -> Receive:
-    inflater, room = zlib.decompressobj(wbits=31), limit + 1
+class _Inflater:
+    """Undoes gzip, of one member or several, a piece at a time."""
 
-    async def receive_inflated() -> Message:
-        nonlocal room
-        message = await receive()
-        if message["type"] != "http.request":
-            return message
+    def __init__(self, receive: Receive) -> None:
+        self._receive, self._member = receive, zlib.decompressobj(wbits=31)
+        self._input, self._more, self._brimming = b"", True, False
+
+    async def receive(self) -> Message:
+        if not (self._input or self._brimming):
+            message = await self._receive()
+            if message["type"] != "http.request":
+                return message
+            self._input, self._more = message.get("body", b""), message.get("more_body", False)
         try:
-            body = await run_in_threadpool(inflater.decompress, message.get("body", b""), room)
+            body = await run_in_threadpool(self._inflate)
         except zlib.error:
             raise InputError("The body is not gzip, as its Content-Encoding says.") from None
-        room -= len(body)
-        if inflater.unused_data or (room and not message.get("more_body") and not inflater.eof):
-            raise InputError("The body must be one whole gzip stream, with nothing after it.")
-        return {**message, "body": body}
+        more = self._more or self._brimming or bool(self._input)
+        if not (more or self._member.eof):
+            raise InputError("The body's gzip stream breaks off before its end.")
+        return {"type": "http.request", "body": body, "more_body": more}
 
-    return receive_inflated
+    def _inflate(self) -> bytes:
+        body = bytearray()
+        while len(body) < _PIECE and (self._input or self._brimming):
+            if self._member.eof:
+                self._member = zlib.decompressobj(wbits=31)
+            member = self._member
+            body += member.decompress(self._input, _PIECE - len(body))
+            self._input = member.unused_data if member.eof else member.unconsumed_tail
+            self._brimming = len(body) == _PIECE and not member.eof
+        return bytes(body)

@@ -1,19 +1,24 @@
 """A client for the service. It needs only httpx, and every call in it is safe to retry."""
 
+import ipaddress
 import json
 import logging
 import math
 import os
 import random
 import secrets
+import ssl
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self
 from urllib.parse import quote
+from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
@@ -39,13 +44,17 @@ class ServiceError(Exception):
 
 @dataclass(frozen=True)
 class Lease:
-    """A request to play `policy`, rows of step, state, action and probability, `episodes` times."""
+    """A request to play `policy`, rows of step, state, action and probability, `episodes` times.
+
+    In robust mode, draw one of `shares` for each episode and follow its rows to the end.
+    """
 
     id: str
     experiment: str
     policy: list[Json]
     episodes: int
     expires_at: datetime
+    shares: dict[str, float] | None = None
 
 
 class Client:
@@ -65,10 +74,18 @@ class Client:
     ) -> None:
         token = (os.environ.get("PERP_OPE_TOKEN", "") if token is None else token).strip()
         headers = {"Authorization": f"Bearer {token}"} if token else {}
+        headers["User-Agent"] = "perp-ope-client"
         base = httpx.URL(f"{url.rstrip('/')}/v1")
-        # Unless it is given a transport, httpx sends even loopback calls through HTTP_PROXY.
-        direct = httpx.HTTPTransport() if is_loopback(base.host) else None
-        self._http = httpx.Client(base_url=base, headers=headers, timeout=timeout, transport=direct)
+        # Unless it is given a transport, httpx reads the proxy variables itself. It would send
+        # loopback calls through HTTP_PROXY, and cannot read a network in NO_PROXY.
+        proxy = _proxy_for(base)
+        self._http = httpx.Client(
+            base_url=base,
+            headers=headers,
+            timeout=timeout,
+            transport=httpx.HTTPTransport(),
+            mounts={"all://": httpx.HTTPTransport(proxy=proxy)} if proxy else None,
+        )
         self._patience = patience
 
     def __enter__(self) -> Self:
@@ -87,9 +104,9 @@ class Client:
             files = {"file": (Path(path).name, file)}
             return str(self._send("POST", "/datasets", files=files, headers=_key()).json()["id"])
 
-    def evaluate(self, logs: Any, policies: Any, **options: Any) -> Json:
+    def evaluate(self, logs: Any, policies: Any = None, **options: Any) -> Json:
         """Wait for the result, which is as `perp_ope.evaluate(...).to_dict()` gives it."""
-        body = {"logs": logs, "policies": policies, **options}
+        body = {"logs": logs, **({} if policies is None else {"policies": policies}), **options}
         wait = {"wait": min(30.0, (self._http.timeout.read or 60.0) / 2)}
         evaluation = self._post("/evaluations", body, params=wait).json()
         while evaluation["status"] == "running":
@@ -119,8 +136,9 @@ class Client:
             if response.status_code == 200:
                 found = response.json()
                 expiry = datetime.fromisoformat(found["expires_at"])
-                return Lease(found["id"], experiment, found["policy"], found["episodes"], expiry)
-            time.sleep(_retry_after(response, 1.0) * random.uniform(0.5, 1.0))
+                asked = found["policy"], found["episodes"], expiry, found.get("shares")
+                return Lease(found["id"], experiment, *asked)
+            time.sleep(retry_after(response, 1.0) * random.uniform(0.5, 1.0))
 
     def submit(self, lease: Lease, rows: Any) -> Json:
         """Answer a lease with log or count rows: a list of dicts, a frame, or a `Path`."""
@@ -139,6 +157,10 @@ class Client:
     def stop(self, experiment: str) -> Json:
         """End an experiment, and give what it knows."""
         return dict(self._send("POST", _path("experiments", experiment, "stop")).json())
+
+    def retry(self, experiment: str) -> Json:
+        """Have an experiment planned again after an `error`, and give what it knows."""
+        return dict(self._send("POST", _path("experiments", experiment, "retry")).json())
 
     def download_log(self, experiment: str, path: str | os.PathLike[str]) -> None:
         """Save all that an experiment has collected as CSV, whole or not at all."""
@@ -185,19 +207,20 @@ class Client:
             except (httpx.UnsupportedProtocol, httpx.LocalProtocolError):
                 raise
             except httpx.TransportError as error:
+                if _is_untrusted(error):
+                    raise
                 failure: Exception = error
                 wait = pause
             else:
                 if response.is_success or response.status_code == allow:
                     return response
-                failure, wait = _refusal(response), max(pause, _retry_after(response, 0.0))
+                failure, wait = _refusal(response), max(pause, retry_after(response, 0.0))
                 if response.status_code not in _TRANSIENT:
                     raise failure
             deadline = deadline or time.monotonic() + min(patience, self._patience)
             if time.monotonic() + wait > deadline:
                 raise failure
-            if wait >= 1:
-                _log.warning("%s failed, and will be tried again: %s", self._http.base_url, failure)
+            _log.warning("%s failed, and will be tried again: %s", self._http.base_url, failure)
             time.sleep(wait * random.uniform(1.0, 1.25))
             pause = min(2 * pause, 10.0)
 
@@ -244,15 +267,47 @@ def _place(lease: Lease) -> str:
     return _path("experiments", lease.experiment, "rollouts", lease.id)
 
 
-def _retry_after(response: httpx.Response, default: float) -> float:
-    text = response.headers.get("retry-after", "")
-    return float(text) if text.isdecimal() else default
+def retry_after(response: httpx.Response, default: float) -> float:
+    """The seconds that `Retry-After` asks for, as a number or as a date."""
+    text = response.headers.get("retry-after", "").strip()
+    if text.isdecimal():
+        return float(text)
+    try:
+        date = parsedate_to_datetime(text)
+        return max(0.0, date.replace(tzinfo=date.tzinfo or UTC).timestamp() - time.time())
+    except (ValueError, OverflowError):
+        return default
+
+
+def _is_untrusted(error: BaseException | None) -> bool:
+    """Whether the server's certificate was refused, which no wait will mend."""
+    while error is not None and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _proxy_for(url: httpx.URL) -> str | None:
+    proxies = getproxies()
+    if is_loopback(url.host) or proxy_bypass(url.netloc.decode()):
+        return None
+    for entry in map(str.strip, proxies.get("no", "").split(",")):
+        if entry in ("*", f"{url.scheme}://{url.host}", f"all://{url.host}"):
+            return None
+        with suppress(ValueError):
+            if ipaddress.ip_address(url.host) in ipaddress.ip_network(entry, strict=False):
+                return None
+    proxy = proxies.get(url.scheme) or proxies.get("all")
+    return proxy if proxy is None or "://" in proxy else f"http://{proxy}"
 
 
 def _refusal(response: httpx.Response) -> ServiceError:
+    """A gateway's problem may lack any member, or be no JSON at all."""
+    problem: Json = {}
     if response.headers.get("content-type", "").startswith("application/problem+json"):
-        return ServiceError(response.json())
-    detail = response.reason_phrase
+        with suppress(ValueError, TypeError):
+            problem = dict(response.json())
+    detail = problem.get("detail") or problem.get("title") or response.reason_phrase
     if response.has_redirect_location:
-        detail += f" to {response.headers['location']}. Give the client the service's own address."
-    return ServiceError({"status": response.status_code, "detail": detail})
+        detail = f"{detail} to {response.headers['location']}. "
+        detail += "Give the client the service's own address."
+    return ServiceError(problem | {"status": response.status_code, "detail": detail})

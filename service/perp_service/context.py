@@ -1,21 +1,28 @@
 """One running service: its settings, its database and its background work."""
 
 import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import anyio
 from fastapi import Depends, Request
+from sqlalchemy import select
 from starlette.concurrency import run_in_threadpool
 
-from perp_service import evaluating, rounds, webhooks
-from perp_service.runner import Lane, Runner
+from perp_service import metrics
+from perp_service.jobs import evaluating, rounds, webhooks
+from perp_service.jobs.processes import Processes
+from perp_service.jobs.runner import Lane, Runner, Watch
 from perp_service.scratch import WorkFolder
 from perp_service.settings import Settings
-from perp_service.storage import datasets, jobs, leases
-from perp_service.storage.database import Database
+from perp_service.storage import datasets, evaluations, experiments, jobs, leases, schema
+from perp_service.storage.database import UNAVAILABLE, Database
 
-_SMALL_BYTES = 2**20
+T = TypeVar("T")
+_PROBE_BYTES = 2**16
 
 
 class Service:
@@ -23,29 +30,55 @@ class Service:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.database = database = Database(settings.database_url)
         self._scratch = WorkFolder(settings.data_dir)
-        self._small, self._large = anyio.CapacityLimiter(1), anyio.CapacityLimiter(2)
+        # It is forked first, while there are no threads and no connections.
+        self.processes = processes = Processes(settings, self._scratch.path)
+        self.database = database = Database(settings.database_url)
+        self.intake = anyio.CapacityLimiter(1)
+        """The queue for small submissions. Threads share one interpreter lock, and writers one
+        database lock: more at once would finish no sooner, and leases would wait behind them."""
+        self._apart: dict[str, anyio.CapacityLimiter] = defaultdict(
+            lambda: anyio.CapacityLimiter(2)
+        )
         self.runner = Runner(database, settings.takeover_seconds)
         lanes: dict[jobs.Kind, Lane] = {
             "evaluate": Lane(
-                partial(evaluating.run, database, settings), settings.evaluation_threads
+                partial(evaluating.run, database, processes, settings),
+                settings.evaluation_threads,
+                fail=partial(evaluations.fail, database),
+                express=True,
             ),
-            "advance": Lane(self._advance, threads=2),
+            "advance": Lane(
+                self._advance, 2, fail=partial(experiments.fail, database), express=True
+            ),
             "webhook": Lane(
-                partial(webhooks.deliver, database, settings), 4, settings.webhook_retry_seconds
+                partial(webhooks.deliver, database, settings), 64, settings.webhook_retry_seconds
             ),
-            "discard": Lane(partial(datasets.discard, database)),
+            "discard": Lane(lambda job, _: datasets.discard(database, job.subject)),
         }
-        self.runner.start(lanes, [partial(leases.expire, database), self._scratch.tend])
+        chores: list[Callable[[], None]] = [
+            partial(leases.expire, database),
+            database.tend,
+            self._scratch.tend,
+            metrics.tend,
+        ]
+        self.runner.start(lanes, chores)
+        with suppress(*UNAVAILABLE):
+            database.tend()
 
-    def intake(self, size: int) -> anyio.CapacityLimiter:
-        """The queue for submissions of this size.
+    async def apart(self, queue: str, action: Callable[[], T]) -> T:
+        """Run what calls a job process for a request. Each queue has two places of its own."""
+        return await anyio.to_thread.run_sync(action, limiter=self._apart[queue])
 
-        Threads share one interpreter lock, and writers one database lock. More submissions at
-        once would finish no sooner, and leases would have to wait behind them all.
-        """
-        return self._small if size <= _SMALL_BYTES else self._large
+    def check(self) -> None:
+        """Raise unless it could store a request now."""
+        with self.database.read() as connection:
+            connection.execute(select(schema.jobs.c.id).limit(1))
+        self._scratch.check()
+        if self.database.troubled:
+            with self.database.write() as connection:
+                jobs.add(connection, "discard", "health", "0" * _PROBE_BYTES)
+            self.database.troubled = False
 
     async def wait_for(self, kind: jobs.Kind, subject: str, seconds: float) -> None:
         """Set such jobs going, and wait a while for them to be done, by any host."""
@@ -60,11 +93,12 @@ class Service:
     def close(self) -> None:
         """Stop the background work. What is unfinished stays queued."""
         self.runner.close(self.settings.shutdown_seconds)
+        self.processes.close()
         self.database.close()
         self._scratch.close()
 
-    def _advance(self, job: jobs.Job) -> None:
-        rounds.advance(self.database, job.subject)
+    def _advance(self, job: jobs.Job, watch: Watch) -> None:
+        rounds.advance(self.database, self.processes, self.settings, job, watch)
         self.runner.wake("webhook")
 
 

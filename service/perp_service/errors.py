@@ -18,5 +18,9 @@ class OverError(Exception):
     """The experiment wants no more episodes."""
 
 
+class BusyError(Exception):
+    """The machine cannot do this now. The same request may succeed shortly."""
+
+
 class TooLargeError(LimitError):
     """A body or a file has more bytes than the operator allows."""

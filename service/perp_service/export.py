@@ -1,48 +1,89 @@
 """All that an experiment has collected, as one CSV table that is made while it is sent."""
 
-from collections.abc import Iterable, Iterator
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
 from itertools import chain
 
 import pandas as pd
 
 from perp_ope.hosting import (
-    AnswerReader,
     Space,
     counts_frame,
     log_frame,
     unpack,
 )
 from perp_service import answers
+from perp_service.jobs.processes import Processes, reading
 from perp_service.storage import experiments, submissions
 from perp_service.storage.database import Database
 
+_PART_BYTES = 4 * 2**20
+_PART_SUBMISSIONS = 128
+_ROOM_BYTES = 2**28
 
-def csv_parts(database: Database, experiment_id: str) -> Iterator[str]:
-    """The submissions acknowledged by now. An unknown experiment is refused at once."""
+
+def csv_parts(
+    database: Database, processes: Processes, url: str, experiment_id: str
+) -> Iterator[bytes]:
+    """The submissions acknowledged by now. A fault in the first part is raised at once."""
     with database.read() as connection:
         last = experiments.get(connection, experiment_id).submissions
         form = submissions.form_of(connection, experiment_id)
-    reader = answers.reader_of(database, experiment_id)
-    if form.from_rows:
-        bodies = (body for _, body in submissions.bodies(database, experiment_id, 0, last))
-        return _log(reader, bodies, form.cut_off)
-    sums = submissions.answers(database, experiment_id, 0, last)
+    if not form.from_rows:
+        return iter([processes.call(_counts, url, experiment_id, last)])
+
+    def parts() -> Iterator[bytes]:
+        place = 0, 1
+        while True:
+            text, place = processes.call(_log, url, experiment_id, *place, last, form.cut_off)
+            yield text
+            if place[0] == last:
+                return
+
+    rest = parts()
+    return chain([next(rest)], rest)
+
+
+def _counts(url: str, experiment_id: str, last: int) -> bytes:
+    space = answers.reader_of(reading(url), experiment_id).space
+    sums = submissions.answers(reading(url), experiment_id, 0, last)
     total = unpack(next(sums)[1]).counts
     for _, answer in sums:
         total = total + unpack(answer).counts
-    return iter([_text(counts_frame(total, reader.space), reader.space, header=True)])
+    return _text(counts_frame(total, space), space, header=True).encode()
 
 
-def _log(reader: AnswerReader, bodies: Iterable[submissions.Body], done: bool) -> Iterator[str]:
+def _log(
+    url: str, experiment_id: str, sent: int, first_id: int, last: int, done: bool
+) -> tuple[bytes, tuple[int, int]]:
+    """The next few submissions, and `sent` and `first_id` for the part after them."""
+    _find_room()
+    reader = answers.reader_of(reading(url), experiment_id)
     columns = ["episode", "step", *reader.space.state_columns, "action", "reward"]
     columns += ["done"] if done else []
-    yield _text(pd.DataFrame(columns=columns), reader.space, header=True)
-    first_id = 1
-    for body in bodies:
+    texts = [] if sent else [_text(pd.DataFrame(columns=columns), reader.space, header=True)]
+    end = min(last, sent + _PART_SUBMISSIONS)
+    for _, body in submissions.bodies(reading(url), experiment_id, sent, end):
         for episodes in answers.read(reader, body, keep_rows=True).rows:
             frame = log_frame(episodes, reader.space, first_id)
-            yield _text(frame.reindex(columns=columns, fill_value=True), reader.space, header=False)
+            texts.append(
+                _text(frame.reindex(columns=columns, fill_value=True), reader.space, False)
+            )
             first_id += len(episodes)
+        sent += 1
+        if sum(map(len, texts)) > _PART_BYTES:
+            break
+    return "".join(texts).encode(), (sent, first_id)
+
+
+def _find_room() -> None:
+    """An export is how data is rescued from a full disk, so it works wherever there is room."""
+    places = [tempfile.gettempdir(), os.environ.get("TMPDIR", "/tmp"), "/dev/shm"]
+    usable = [place for place in places if os.access(place, os.W_OK)]
+    if usable:
+        tempfile.tempdir = max(usable, key=lambda p: min(shutil.disk_usage(p).free, _ROOM_BYTES))
 
 
 def _text(frame: pd.DataFrame, space: Space, header: bool) -> str:

@@ -5,6 +5,7 @@ import logging
 import re
 import secrets
 import time
+from contextlib import suppress
 from http import HTTPMethod
 
 from starlette.datastructures import Headers, MutableHeaders
@@ -32,7 +33,10 @@ class Observer:
             await self._app(scope, receive, send)
             return
         offered = Headers(scope=scope).get("x-request-id", "")
-        name = offered if re.fullmatch(r"[\w.-]{1,64}", offered, re.ASCII) else secrets.token_hex(8)
+        name = offered if re.fullmatch(r"[!-~]{1,200}", offered) else secrets.token_hex(8)
+        method = scope["method"]
+        if method == "HEAD":
+            scope = {**scope, "method": "GET"}  # The server still knows, and sends no body.
         previous, began, status = logs.request_id.set(name), time.perf_counter(), 0
 
         async def send_noted(message: Message) -> None:
@@ -56,15 +60,16 @@ class Observer:
                 raise
             await problems.respond(problems.explain(error))(scope, receive, send_noted)
         finally:
-            _record(scope, status, time.perf_counter() - began)
+            _record(scope, method, status, time.perf_counter() - began)
             logs.request_id.reset(previous)
 
 
-def _record(scope: Scope, status: int, seconds: float) -> None:
-    method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
+def _record(scope: Scope, method: str, status: int, seconds: float) -> None:
+    method = method if method in HTTPMethod.__members__ else "other"
     route = getattr(scope.get("route"), "path", "other")
-    metrics.REQUESTS.labels(method, route, status).inc()
-    metrics.REQUEST_SECONDS.labels(method, route).observe(seconds)
+    with suppress(OSError):  # The workers' shared folder is gone, and is about to be made again.
+        metrics.REQUESTS.labels(method, route, status).inc()
+        metrics.REQUEST_SECONDS.labels(method, route).observe(seconds)
     facts = {
         "method": method,
         "path": scope["path"][:200],

@@ -1,7 +1,10 @@
 """Errors as RFC 9457 problem documents. This is the one place where they get their status."""
 
+import errno
 import json
 import logging
+import os
+from collections.abc import Iterator
 from http import HTTPStatus
 from typing import Any
 
@@ -14,7 +17,7 @@ from starlette.responses import JSONResponse
 from perp_ope import InputError
 from perp_ope.hosting import spelt
 from perp_ope.options import OPTIONS
-from perp_service.errors import ConflictError, NotFoundError, OverError, TooLargeError
+from perp_service.errors import BusyError, ConflictError, NotFoundError, OverError, TooLargeError
 from perp_service.storage.database import UNAVAILABLE
 
 MEDIA_TYPE = "application/problem+json"
@@ -24,10 +27,13 @@ _STATUSES: dict[type[Exception], int] = {
     OverError: 410,
     TooLargeError: 413,
     InputError: 422,
+    BusyError: 503,
 }
-EXPECTED = (*_STATUSES, *UNAVAILABLE, HTTPException, RequestValidationError, ClientDisconnect)
-"""The errors that are no fault of the service."""
-
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+FULL = (
+    "The service's disk is full, and nothing was stored. Make room, as by deleting a dataset, and "
+    "send the same request again."
+)
 _PLAINER = dict.fromkeys(
     ("model_type", "model_attributes_type", "dict_type"), "Input should be a JSON object"
 ) | {"extra_forbidden": "There is no such option. The options are listed at /docs"}
@@ -60,6 +66,40 @@ class ProblemSchema(Schema):
     errors: list[Fault] = []
 
 
+class ProblemError(Exception):
+    """An error that has been explained already, as one in a job process is."""
+
+    def __init__(self, found: ProblemSchema) -> None:
+        super().__init__(found.detail)
+        self.found = found
+
+
+EXPECTED = (
+    *_STATUSES, *UNAVAILABLE, HTTPException, RequestValidationError, ClientDisconnect, ProblemError,
+    OSError,
+)  # fmt: skip
+"""The errors that a page shows as a page."""
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """An error, and each that led to it."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def is_full(error: BaseException) -> bool:
+    """Whether it comes of a full disk. DuckDB, Arrow and the databases say so only in words."""
+    for cause in causes(error):
+        if isinstance(cause, OSError) and cause.errno in _NO_ROOM:
+            return True
+        native = isinstance(cause, (OSError, *UNAVAILABLE)) or "IOException" in type(cause).__name__
+        words = (*map(os.strerror, _NO_ROOM), "disk is full")
+        if native and any(text in str(cause) for text in words):
+            return True
+    return False
+
+
 def problem(status: int, detail: str) -> ProblemSchema:
     """A problem that its status describes well enough."""
     return ProblemSchema(title=HTTPStatus(status).phrase, status=status, detail=detail)
@@ -67,6 +107,11 @@ def problem(status: int, detail: str) -> ProblemSchema:
 
 def explain(error: BaseException) -> ProblemSchema:
     """What the caller is told. The text of an unexpected error goes only to the log."""
+    if isinstance(error, ProblemError):
+        return error.found
+    if is_full(error):
+        _log.warning("disk full")
+        return problem(503, FULL)
     if isinstance(error, RequestValidationError):
         return _invalid(error)
     if isinstance(error, HTTPException):

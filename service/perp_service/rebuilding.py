@@ -3,7 +3,8 @@
 from contextlib import closing
 
 from perp_ope.hosting import HostedExperiment
-from perp_service import answers, rounds
+from perp_service import answers
+from perp_service.jobs import rounds
 from perp_service.storage import experiments, submissions
 from perp_service.storage.database import Database
 
@@ -21,6 +22,6 @@ def rebuild(database_url: str, experiment_id: str) -> HostedExperiment:
         for update in updates:
             bodies = submissions.bodies(database, experiment_id, told, update.told)
             read = ((request, answers.read(experiment.reader, body)) for request, body in bodies)
-            rounds.tell(experiment, read, update.stop)
+            rounds.tell(experiment, read, update)
             told = update.told
         return experiment

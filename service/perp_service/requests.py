@@ -2,8 +2,11 @@
 
 import hashlib
 import json
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
 
+from fastapi.exceptions import RequestValidationError
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -13,18 +16,43 @@ from pydantic import (
     StrictBool,
     StrictInt,
     Tag,
+    ValidationError,
     create_model,
+    model_validator,
 )
 
-from perp_ope.options import Form, options_of
+from perp_ope import LimitError
+from perp_ope.options import OPTIONS, options_of
+from perp_service import tables
+from perp_service.settings import Settings
+from perp_service.storage.database import JsonText
 from perp_service.storage.records import Idempotency
 
 ID_PATTERN = r"^[a-z]{2}_[0-9a-f]{32}$"
+_MOST_ITEMS = 10_000
+"""In any list or object but a table and the labels, whose limits are the operator's."""
+_MOST_MEMBERS = 200
+_LONGEST_TEXT = 100_000
 
 
 def _whole(value: Any) -> Any:
     """JSON does not tell 8 from 8.0."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _few(value: Any) -> Any:
+    """Each wrong member would be an error of its own, so they are counted first."""
+    if isinstance(value, dict) and len(value) > _MOST_MEMBERS:
+        raise ValueError(f"An object may have at most {_MOST_MEMBERS} members")
+    return value
+
+
+def _list(item: Any, most: int | None = _MOST_ITEMS) -> Any:
+    return Annotated[list[item], Field(fail_fast=True, max_length=most)]
+
+
+def _object(member: Any) -> Any:
+    return Annotated[dict[str, member], BeforeValidator(_few)]
 
 
 def _kind_of_table(value: Any) -> str | None:
@@ -35,15 +63,20 @@ def _kind_of_table(value: Any) -> str | None:
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True, ge=1, le=2**53), BeforeValidator(_whole)]
-Bounds = Annotated[list[Number], Field(min_length=2, max_length=2, examples=[[0, 1]])]
+Bounds = Annotated[
+    list[Number], Field(min_length=2, max_length=2, fail_fast=True, examples=[[0, 1]])
+]
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")]
+OptionText = Annotated[str, Field(max_length=_LONGEST_TEXT)]
 Label = str | StrictBool | StrictInt | Number
 JsonRow = dict[str, Any]
 JsonRows = Annotated[list[JsonRow], Field(fail_fast=True)]
 DatasetId = Annotated[str, Field(max_length=200, pattern=r"^[^\x00]*$")]
 TableField = Annotated[
     Annotated[DatasetId, Tag("id")]
-    | Annotated[list[DatasetId], Field(min_length=1, max_length=10_000), Tag("ids")]
+    | Annotated[
+        list[DatasetId], Field(min_length=1, max_length=_MOST_ITEMS, fail_fast=True), Tag("ids")
+    ]
     | Annotated[JsonRows, Tag("rows")],
     Discriminator(
         _kind_of_table,
@@ -70,36 +103,76 @@ class _Closed(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
+    _counted = model_validator(mode="before")(staticmethod(_few))
+
+    @classmethod
+    def of(cls, document: Any) -> Self:
+        """A request from its parsed body."""
+        try:
+            return cls.model_validate(document)
+        except ValidationError as error:
+            faults = error.errors(include_url=False, include_input=False)
+            located = [{**fault, "loc": ("body", *fault["loc"])} for fault in faults]
+            raise RequestValidationError(located, body={}) from None
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A request that makes something, as it is stored. However large, it is cheap to hold."""
+
+    text: JsonText
+    fingerprint: str
+    name: str | None
+    datasets: list[str]
+
+    def idempotency(self, key: str | None) -> Idempotency | None:
+        """The key, bound to this content in whatever order its members came."""
+        return None if key is None else Idempotency(key, self.fingerprint)
+
 
 class Creation(_Closed):
     """A request that makes something."""
 
     name: Name | None = Field(None, description="A title for lists and pages.")
 
-    def stored(self) -> dict[str, Any]:
+    def checked(self, settings: Settings) -> Checked:
         """What was given, leaving the defaults to the library."""
-        return self.model_dump(exclude_unset=True)
-
-    def idempotency(self, key: str | None) -> Idempotency | None:
-        """The key, bound to this content in whatever order its members came."""
-        if key is None:
-            return None
-        text = json.dumps(self.stored(), sort_keys=True)
-        return Idempotency(key, hashlib.sha256(text.encode()).hexdigest())
+        given = self.model_dump(exclude_unset=True)
+        for name in given.keys() & OPTIONS.keys():
+            if OPTIONS[name].form in ("labels", "states"):
+                check_labels(name, _texts(given[name]), settings)
+        digest = hashlib.sha256(json.dumps(given, sort_keys=True).encode()).hexdigest()
+        return Checked(JsonText(json.dumps(given)), digest, self.name, tables.dataset_ids(given))
 
 
-_TYPES: dict[Form, Any] = {
-    "columns": str | list[str],
-    "pair": str | Annotated[list[Label], Field(min_length=2, max_length=2)] | dict[str, Label],
-    "pairs": dict[str, list[Number]] | str | list[str],
+def check_labels(what: str, labels: Iterable[str], settings: Settings) -> None:
+    """A label is repeated on many rows of every lease and every result."""
+    if len(longest := max(labels, key=len, default="")) > settings.max_label_length:
+        raise LimitError(
+            f"A label of the {what} has {len(longest):,} characters ({longest[:30]!r}...), and the "
+            f"limit is {settings.max_label_length:,}. Shorten it, or raise "
+            "PERP_OPE_MAX_LABEL_LENGTH."
+        )
+
+
+def _texts(labels: list[Any] | None) -> Iterator[str]:
+    for label in labels or ():
+        yield from map(str, [*label, *label.values()] if isinstance(label, dict) else [label])
+
+
+_TYPES: dict[str, Any] = {
+    "columns": OptionText | _list(OptionText),
+    "texts": OptionText | _list(OptionText) | _object(OptionText),
+    "pair": OptionText | Annotated[_list(Label, 2), Field(min_length=2)] | _object(Label),
+    "pairs": _object(_list(Number)) | OptionText | _list(OptionText),
     "flag": StrictBool,
     "whole": Count,
     "number": Number,
     "span": Bounds,
     "table": TableField,
     "tables": TableField,
-    "labels": list[Label],
-    "states": list[Label] | list[dict[str, Label]],
+    "labels": _list(Label, None),
+    "states": _list(Label, None) | _list(_object(Label), None),
 }
 
 
@@ -107,7 +180,8 @@ def _taking(command: str) -> type[Creation]:
     """A request with a member for each of a command's options."""
     members: dict[str, Any] = {}
     for name, option in options_of(command).items():
-        kind = Literal[tuple(option.choices)] if option.choices else _TYPES.get(option.form, str)
+        kind = _TYPES.get(option.form, OptionText)
+        kind = Literal[tuple(option.choices)] if option.choices else kind
         default = ... if option.is_required(command) else option.default
         if option.remote:
             members[name] = (
@@ -134,6 +208,9 @@ class Webhook(_Closed):
 
     url: str = Field(max_length=2000, examples=["https://platform.example/hooks/perp-ope"])
     secret: str = Field(min_length=16, max_length=200, description="The key that signs each call.")
+    signature: Literal["standard", "raw"] = Field(
+        "standard", description="With `raw`, a `whsec_` secret signs only as its UTF-8 bytes."
+    )
 
 
 class ExperimentRequest(_taking("experiment")):  # type: ignore[misc]
@@ -157,6 +234,14 @@ class ExperimentRequest(_taking("experiment")):  # type: ignore[misc]
     lease_seconds: Annotated[Number, Field(gt=0, le=1e8)] | None = Field(
         None, description="How long a worker has before its episodes are offered to others."
     )
+    answer_seconds: Annotated[Number, Field(gt=0, le=1e8)] | None = Field(
+        None,
+        description="The longest that an answer can take, after which its lease is lost. By "
+        "default it is judged from the answers so far.",
+    )
+    bound_lost: StrictBool = Field(
+        False, description="Widen the bounds by all that lost episodes could have earned."
+    )
     webhook: Webhook | None = None
 
 
@@ -169,6 +254,9 @@ class LeaseRequest(_Closed):
 
     client: Name = Field(description="A name that no other worker uses.")
     max_episodes: Count | None = Field(None, description="By default, all that the round has left.")
+    one_arm: StrictBool | None = Field(
+        None, description="Have the service draw the arms, and lease them one at a time."
+    )
 
 
 class Submission(_Closed):

@@ -1,19 +1,20 @@
 """What the service answers. The results' parts are the library's own types."""
 
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from datetime import datetime
 from typing import Any, Generic, Literal, TypeVar
 
+import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from perp_ope import (
     Evaluation,
     Outcome,
 )
-from perp_ope.hosting import Status
 from perp_ope.options import MODES
 from perp_service.problems import ProblemSchema, Schema
 from perp_service.storage import evaluations
+from perp_service.storage.experiments import Stage
 
 Item = TypeVar("Item")
 
@@ -28,10 +29,18 @@ class _Created(_Answer):
     created_at: datetime
 
 
-def _mirroring(result: Any, base: type[_Answer]) -> Any:
-    """A model with the members of one of the library's results, as its `to_dict` gives them."""
-    own = (f for f in fields(result) if f.name[0] != "_" and f.name != "settings")
-    members: dict[str, Any] = {f.name: f.type for f in own if f.name not in base.model_fields}
+def _mirroring(result: Any, base: type[_Answer], **later: Any) -> Any:
+    """A model with the members of one of the library's results, as its `to_dict` gives them.
+
+    What an earlier release stored lacks some. They take their defaults, or else those of `later`.
+    """
+    members: dict[str, Any] = {}
+    for own in fields(result):
+        if own.name[0] != "_" and own.name not in ("settings", *base.model_fields):
+            kind: Any = list[dict[str, Any]] if own.type is pd.DataFrame else own.type
+            default = own.default if own.default_factory is MISSING else own.default_factory()
+            default = later.get(own.name, ... if default is MISSING else default)
+            members[own.name] = kind | None if default is None else kind, default
     return create_model("Mirror", __base__=base, **members)
 
 
@@ -43,7 +52,7 @@ class Page(_Answer, Generic[Item]):
 
 
 class Health(_Answer):
-    """The service and its database are up."""
+    """The service is up, and can store what it is sent."""
 
     status: Literal["ok"] = "ok"
 
@@ -104,6 +113,11 @@ class LeaseSchema(OpenLease):
     """Play `policy` for `episodes` episodes."""
 
     policy: list[PolicyRow]
+    shares: dict[str, float] | None = Field(
+        None,
+        description="In robust mode: draw one of these for each episode, and follow it to the "
+        "end. Each row's `policy` names its arm, except in a lease of one arm.",
+    )
 
 
 class Receipt(_Answer):
@@ -116,13 +130,16 @@ class Receipt(_Answer):
 class ExperimentSummary(_Created):
     """An experiment as it is listed."""
 
-    status: Status
+    status: Stage
     best: str = Field(description="The leader so far, and once `finished` the winner.")
     episodes: int = Field(description="All that have been acknowledged.")
     round: int = Field(description="The present round, or the last.")
 
 
-class ExperimentSchema(_mirroring(Outcome, ExperimentSummary)):  # type: ignore[misc]
+_Standing = _mirroring(Outcome, ExperimentSummary, gain=None, assumes=(), policy=[], missing=0)
+
+
+class ExperimentSchema(_Standing):  # type: ignore[misc, valid-type]
     """What an experiment knows, as `Experiment.result()` gives it, and the leases that are out."""
 
     regret_bound: float = Field(description="How far `best` may trail the best candidate.")
@@ -130,5 +147,9 @@ class ExperimentSchema(_mirroring(Outcome, ExperimentSummary)):  # type: ignore[
     expected_episodes: int | None = Field(description="A forecast of `episodes` at the finish.")
     wanted: int = Field(description="The episodes that the present round asks for.")
     answered: int = Field(description="The episodes that the present round has had.")
+    shares: dict[str, float] | None = Field(description="The present round's arms, in robust mode.")
+    outstanding: int = Field(description="Episodes that are leased, and still waited for.")
+    lost: int = Field(description="Episodes whose leases were given up, and are unanswered.")
+    error: ProblemSchema | None = Field(description="Why the answers could not be worked on.")
     lease_seconds: float
     leases: list[OpenLease]

@@ -1,5 +1,6 @@
 """Working files. They go under the data folder, since the system's temporary one may be memory."""
 
+import secrets
 import shutil
 import tempfile
 import time
@@ -7,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _ABANDONED_SECONDS = 600
+_PROBE_BYTES = 2**17
 
 
 class WorkFolder:
@@ -14,8 +16,9 @@ class WorkFolder:
 
     def __init__(self, data_dir: Path) -> None:
         self._root = data_dir.resolve() / "scratch"
-        self._root.mkdir(exist_ok=True)
-        self.path = Path(tempfile.mkdtemp(prefix="perp-ope-", dir=self._root))
+        self.path = self._root / f"perp-ope-{secrets.token_hex(8)}"
+        with suppress(OSError):  # On a full disk it is made later.
+            self.path.mkdir(mode=0o700, parents=True)
         tempfile.tempdir = str(self.path)
 
     def tend(self) -> None:
@@ -26,6 +29,12 @@ class WorkFolder:
             with suppress(FileNotFoundError):
                 if time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS:
                     shutil.rmtree(folder, ignore_errors=True)
+
+    def check(self) -> None:
+        """Raise if there is no room for a small file."""
+        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=self.path) as file:
+            file.write(bytes(_PROBE_BYTES))
 
     def close(self) -> None:
         """Remove the folder."""

@@ -53,10 +53,14 @@ class Gate:
         settings, path = self._settings, request.scope["path"]
         if "\0" in path:
             return _refuse(404, "Nothing has such a name.")
+        if b"%00" in request.scope["query_string"]:
+            return _refuse(422, "The address holds a NUL, which no id or option does.")
         if not settings.tokens:
             # Any site that the operator visits can make their browser call a local server.
-            host = _host_name(request.headers.get("host", ""))
-            if not is_loopback(host) and host not in settings.allowed_hosts:
+            header = request.headers.get("host", "").lower()
+            host = _host_name(header)
+            names = {host, header, f"{header}:80", f"{header}:443", f"[{host}]"}
+            if not is_loopback(host) and names.isdisjoint(settings.allowed_hosts):
                 return _refuse(
                     403,
                     "Without a token, the Host header must be this machine's loopback name. "

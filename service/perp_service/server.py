@@ -5,17 +5,17 @@ import os
 import signal
 import socket
 import sys
-import threading
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
+from pathlib import Path
 from tempfile import TemporaryDirectory
+from urllib.parse import unquote
 
 import uvicorn
 
 from perp_ope import InputError
 from perp_service import logs
 from perp_service.loopback import is_loopback
-from perp_service.runner import THREAD_NAME
 from perp_service.settings import PREFIX, Settings, unknown_variables
 from perp_service.storage.database import Database
 from perp_service.storage.migrate import upgrade
@@ -43,9 +43,10 @@ def serve(host: str, port: int, workers: int, overrides: Mapping[str, str]) -> N
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack:
         if workers > 1:
-            shared = stack.enter_context(TemporaryDirectory(prefix="perp-ope-metrics-"))
+            shared = stack.enter_context(
+                TemporaryDirectory(prefix="perp-ope-metrics-", ignore_cleanup_errors=True)
+            )
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared
-        stack.callback(_leave_jobs_behind)
         uvicorn.run(
             "perp_service.app:create_app",
             factory=True,
@@ -73,6 +74,18 @@ def prepare(settings: Settings) -> None:
             f"The data folder {settings.data_dir} cannot be made: {error.strerror}. "
             "Choose another with --data-dir."
         ) from None
+    # Release 0.1.0 read the folder's name as part of a URL, and so cut it at ? and undid its %.
+    strayed = Path(unquote(str(settings.database_file).partition("?")[0]))
+    if (
+        settings.database is None
+        and not settings.database_file.exists()
+        and Path(f"{strayed}-lock").exists()
+        and strayed.is_file()
+    ):
+        raise InputError(
+            f"This folder's database seems to be {strayed}. Move it, with its -wal file, to "
+            f"{settings.database_file}."
+        )
     with closing(Database(settings.database_url)) as database:
         upgrade(database)
 
@@ -86,13 +99,3 @@ def _try_to_listen(host: str, port: int) -> None:
         raise InputError(
             f"Cannot listen on {host}, port {port}: {cause}. Choose another --host or --port."
         ) from None
-
-
-def _leave_jobs_behind() -> None:
-    """A job that outlasted the shutdown is queued again, but its thread cannot be interrupted.
-
-    Python would wait for it, or tear the interpreter down under its native code.
-    """
-    if any(thread.name == THREAD_NAME for thread in threading.enumerate()):
-        logging.shutdown()
-        os._exit(0)

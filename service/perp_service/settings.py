@@ -16,6 +16,7 @@ from pydantic import (
     SecretStr,
     ValidationError,
 )
+from sqlalchemy import URL
 
 from perp_ope import InputError, Limits
 from perp_ope.options import ReadOptions
@@ -55,6 +56,12 @@ class Settings(BaseModel):
     evaluation_threads: PositiveInt = 2
     memory_limit: Annotated[str, AfterValidator(_checked_size)] | None = None
     max_body_bytes: PositiveInt = 128 * 2**20
+    max_body_values: PositiveInt = 20_000_000
+    max_label_length: PositiveInt = 1000
+    max_lease_bytes: PositiveInt = 64 * 2**20
+    max_job_bytes: PositiveInt = 3_000_000_000
+    max_job_seconds: _Seconds = 3600.0
+    max_request_seconds: _Seconds = 60.0
     max_upload_bytes: PositiveInt = 8 * 2**30
     max_expanded_bytes: PositiveInt = 32 * 2**30
     max_compression_ratio: PositiveInt = 200
@@ -85,11 +92,24 @@ class Settings(BaseModel):
         return tuple(t.get_secret_value() for t in (self.token, self.previous_token) if t)
 
     @property
+    def job_memory(self) -> int:
+        """The cap on a job. Unless it is set, it rises to leave room for `memory_limit`."""
+        reader = ReadOptions.of({"memory_limit": self.memory_limit}).memory_limit
+        if "max_job_bytes" in self.model_fields_set or reader is None:
+            return self.max_job_bytes
+        return max(self.max_job_bytes, reader * 3 // 2)
+
+    @property
     def database_url(self) -> str:
         """The database, which by default is a SQLite file in the data folder."""
         if self.database is not None:
             return self.database.get_secret_value()
-        return f"sqlite:///{self.data_dir.resolve() / 'perp-ope.db'}"
+        return URL.create("sqlite", database=str(self.database_file)).render_as_string()
+
+    @property
+    def database_file(self) -> Path:
+        """Where the database is, unless another is named."""
+        return self.data_dir.resolve() / "perp-ope.db"
 
 
 def unknown_variables(environment: Mapping[str, str]) -> list[str]:

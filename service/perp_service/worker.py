@@ -10,6 +10,7 @@ from typing import Any
 
 import httpx
 
+from perp_service import arms
 from perp_service.client import Client, Json, Lease, ServiceError, encode
 
 
@@ -27,22 +28,38 @@ def work(
     cannot be handed in, the lease is given back and the error raised, with a note of the file in
     which the rows were saved. A worker that was killed gets its lease again when it is restarted
     under the same `name`.
+
+    In robust mode it draws an arm for each episode, and calls `play` once for each arm that came
+    up, with that arm's rules alone. If the experiment has failed, its error is raised.
     """
     name = name or f"{socket.gethostname()}-{secrets.token_hex(4)}"
     while (lease := client.lease(experiment, name, max_episodes=max_episodes)) is not None:
         try:
-            _hand_in(client, lease, play(lease.policy, lease.episodes))
+            _hand_in(client, lease, play)
         except BaseException:
             with suppress(ServiceError, httpx.HTTPError):
                 client.release(lease)
             raise
-    return client.experiment(experiment)
+    result = client.experiment(experiment)
+    if result["status"] == "failed":
+        raise ServiceError(result["error"])
+    return result
 
 
-def _hand_in(client: Client, lease: Lease, rows: Any) -> None:
+def _hand_in(client: Client, lease: Lease, play: Callable[[list[Json], int], Any]) -> None:
+    rows: Any = None
     try:
+        if lease.shares is None or not any("policy" in row for row in lease.policy[:1]):
+            rows = play(lease.policy, lease.episodes)
+        else:
+            for arm, rules, episodes in arms.draw(lease):
+                played = arms.marked(play(rules, episodes), arm, first_id=len(rows or ()))
+                rows = rows or []
+                rows += played
         client.submit(lease, rows)
     except BaseException as error:
+        if rows is None:
+            raise
         # They were paid for in real traffic, and a lease can be answered however late.
         with suppress(OSError, TypeError, ValueError):
             error.add_note(

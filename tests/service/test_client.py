@@ -2,7 +2,10 @@
 
 import json
 import math
+import ssl
 import tempfile
+import time
+from email.utils import formatdate
 
 import httpx
 import numpy as np
@@ -60,9 +63,33 @@ def test_a_refusal_is_not_repeated_and_patience_runs_out(scripted):
 
 
 def test_a_long_wait_is_not_silent(scripted, caplog):
-    made, _, _ = scripted(*[httpx.ConnectError("refused")] * 6, MADE)
+    made, _, _ = scripted(httpx.ConnectError("refused"), MADE)
     made.stop("a")
     assert caplog.messages == ["http://127.0.0.1:8000/v1/ failed, and will be tried again: refused"]
+
+
+@pytest.mark.parametrize("body", [b"{}", b'{"title": "No"}', b"[1]", b"<html>"])
+def test_a_gateways_problem_may_lack_anything(scripted, body):
+    headers = {"Content-Type": "application/problem+json"}
+    made, _, _ = scripted(httpx.Response(403, content=body, headers=headers))
+    with pytest.raises(ServiceError, match=r"403: (Forbidden|No)"):
+        made.stop("a")
+
+
+def test_retry_after_may_be_a_date(scripted):
+    date = formatdate(time.time() + 100, usegmt=True)
+    made, _, pauses = scripted(httpx.Response(503, headers={"Retry-After": date}), MADE)
+    made.stop("a")
+    assert 90 < pauses[0] < 130
+
+
+def test_a_refused_certificate_is_not_tried_again(scripted):
+    failure = httpx.ConnectError("certificate verify failed")
+    failure.__cause__ = ssl.SSLCertVerificationError()
+    made, _, pauses = scripted(failure, MADE)
+    with pytest.raises(httpx.ConnectError):
+        made.stop("a")
+    assert pauses == []
 
 
 def test_a_redirect_is_named_and_not_followed(scripted):
@@ -74,12 +101,19 @@ def test_a_redirect_is_named_and_not_followed(scripted):
 
 @pytest.mark.parametrize(
     ("host", "proxied"),
-    [("127.0.0.1", False), ("localhost", False), ("[::1]", False), ("perp.example", True)],
+    [
+        ("127.0.0.1", False),
+        ("localhost", False),
+        ("[::1]", False),
+        ("perp.example", True),
+        ("192.0.2.7", False),
+        ("a.near.example", False),
+    ],
 )
 def test_only_other_machines_are_reached_through_a_proxy(monkeypatch, host, proxied):
     """Nothing is sent."""
     monkeypatch.setenv("http_proxy", "http://127.0.0.1:1")
-    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("no_proxy", "::1/128, 192.0.2.0/24,.near.example")
     with Client(f"http://{host}:8000") as made:
         http = made._http
         assert (http._transport_for_url(http.base_url) is not http._transport) == proxied

@@ -114,6 +114,7 @@ def test_late_answers_count_once_after_their_round_and_after_the_end(server, htt
     assert first["episodes"] == second["episodes"] == prompt["episodes"] == 40
     sent += episodes_in(run.answer(prompt, seed=1))
     eventually(lambda: run.state()["round"] == 2)
+    assert run.state()["lost"] == 80
     sent += episodes_in(run.answer(first, seed=2))
     sent += episodes_in(run.answer(run.lease("c"), 7, seed=3))
     stopped = http.post(f"{run.path}/stop").json()

@@ -145,7 +145,7 @@ def test_the_database_is_down_for_a_while(postgres, tmp_path):
 
 
 def hang_in_evaluations():
-    from perp_service import evaluating
+    from perp_service.jobs import evaluating
 
     evaluating.evaluate = lambda **_: threading.Event().wait()
 

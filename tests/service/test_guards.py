@@ -121,7 +121,9 @@ def test_a_compressed_body_is_held_to_the_same_limit(strict):
     assert post(whole).status_code == 201
     refused(post(gzip.compress(b" " * 10**7)), 413)
     refused(post(whole[:-4]), 422)
-    refused(post(whole + whole), 422)
+    refused(post(whole + b"more"), 422)
+    text = json.dumps(ENDLESS).encode()
+    assert post(gzip.compress(text[:9]) + gzip.compress(text[9:]), "x-gzip").status_code == 201
     refused(post(b"{}"), 422)
     refused(post(whole, "br"), 415)
 

@@ -1,13 +1,12 @@
 import os
 import threading
 from contextlib import closing
+from functools import partial
 
 import pytest
 
-from perp_service import evaluating
-from perp_service.runner import Lane, Runner
+from perp_service.jobs.runner import Lane, Runner
 from perp_service.scratch import WorkFolder
-from perp_service.settings import Settings
 from perp_service.storage import evaluations, jobs
 from perp_service.storage.database import Database
 from perp_service.storage.migrate import upgrade
@@ -25,7 +24,7 @@ def test_a_failing_job_is_retried_and_a_running_one_keeps_its_claim(database, mo
     attempts, extended, extend = [], threading.Event(), jobs.extend
     monkeypatch.setattr(jobs, "extend", lambda *given: (extend(*given), extended.set()))
 
-    def handle(job):
+    def handle(job, _):
         attempts.append(job.attempts)
         if job.attempts == 1:
             raise ZeroDivisionError
@@ -43,9 +42,15 @@ def test_a_failing_job_is_retried_and_a_running_one_keeps_its_claim(database, mo
 
 def test_an_evaluation_that_keeps_killing_its_server_is_given_up(database):
     evaluation = evaluations.add(database, {}, [], None)
-    claims = [jobs.claim(database, "evaluate", "dies", -1) for _ in range(9)]
-    evaluating.run(database, Settings(), claims[-1])
-    assert "interrupted 8 times" in evaluations.get(database, evaluation).error["detail"]
+    for life in range(8):
+        jobs.claim(database, "evaluate", f"server {life}", -1)
+    runner = Runner(database, takeover_seconds=5)
+    runner.start({"evaluate": Lane(None, fail=partial(evaluations.fail, database))}, [])
+    assert (
+        "killed 8 times"
+        in eventually(lambda: evaluations.get(database, evaluation).error)["detail"]
+    )
+    runner.close(5)
     assert jobs.backlog(database) == {}
 
 

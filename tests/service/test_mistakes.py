@@ -17,7 +17,7 @@ def test_a_wrong_address_is_never_a_redirect(http, path):
 
 @pytest.mark.parametrize(
     ("path", "methods"),
-    [("/v1/datasets", "GET, POST"), ("/v1/experiments/a/rollouts/b", "PUT, DELETE")],
+    [("/v1/datasets", "GET, HEAD, POST"), ("/v1/experiments/a/rollouts/b", "PUT, DELETE")],
 )
 def test_a_wrong_method_is_told_all_the_right_ones(http, path, methods):
     response = http.patch(path)

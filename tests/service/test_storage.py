@@ -26,7 +26,7 @@ from perp_service.storage import (
     submissions,
 )
 from perp_service.storage.database import UNAVAILABLE, Database
-from perp_service.storage.migrate import MIGRATIONS, upgrade
+from perp_service.storage.migrate import MIGRATIONS, VERSION_TABLE, upgrade
 from perp_service.storage.sqlite_lock import Turns
 
 HOOK = {"url": "http://127.0.0.1/", "secret": "s"}
@@ -47,18 +47,22 @@ def plan(episodes=100, request=1):
 
 
 def start(database, episodes=100, seconds=60, idempotency=None, **request):
-    return experiments.add(database, request, {}, plan(episodes), seconds, idempotency)
+    return experiments.add(
+        database, {}, {}, plan(episodes), idempotency, lease_seconds=seconds, **request
+    )
 
 
 def lease(database, experiment, client, most=None):
-    granted = leases.grant(database, experiment, client, most)
-    return granted and granted[0]
+    return leases.grant(database, experiment, client, most)
 
 
 def answer(database, held, episodes=None, content=b"rows"):
     form = submissions.AnswerForm(from_rows=True, cut_off=False)
-    reduced = submissions.Reduced(episodes or held.episodes, form, held.client.encode())
-    return submissions.add(database, held, submissions.Body(content, False), reduced)
+    body = submissions.compress(submissions.Body(content, False))
+    reduced = submissions.Reduced(
+        episodes or held.episodes, form, held.client.encode(), body, False
+    )
+    return submissions.add(database, held, reduced)
 
 
 def progress(database, experiment):
@@ -96,7 +100,13 @@ def at_once(url, action, times=8):
 def test_migrations_make_the_declared_tables_even_when_hosts_start_together(database_url):
     at_once(database_url, lambda own, _: upgrade(own), 4)
     with closing(Database(database_url)) as database, database.read() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+        assert (
+            compare_metadata(
+                MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE}),
+                schema.metadata,
+            )
+            == []
+        )
 
 
 def test_commits_are_synchronous(database):
@@ -231,7 +241,7 @@ def test_a_dataset_comes_back_as_it_went_in_and_leaves_nothing(database, tmp_pat
     assert (rows_in(database, schema.chunks), jobs.backlog(database)) == (3, {})
 
     datasets.delete(database, stored.id)
-    datasets.discard(database, jobs.claim(database, "discard", "me", 60))
+    datasets.discard(database, jobs.claim(database, "discard", "me", 60).subject)
     assert rows_in(database, schema.chunks) == 0
     with pytest.raises(NotFoundError):
         datasets.copy(database, stored, tmp_path / "copy")
@@ -289,8 +299,11 @@ def test_racing_answers_to_one_lease_count_once(database, database_url):
     held = lease(database, experiment, "w", 10)
     results = at_once(database_url, lambda own, i: answer(own, held, content=b"%d" % i))
     (winner,) = [i for i, result in enumerate(results) if isinstance(result, submissions.Accepted)]
-    others = {result for result in results if isinstance(result, submissions.Stored)}
-    assert others == {submissions.Stored(submissions.Body(b"%d" % winner, False), 10)}
+    with database.read() as connection:
+        assert submissions.find(connection, held.id) == (
+            submissions.Body(b"%d" % winner, False),
+            10,
+        )
     assert progress(database, experiment).episodes == 10
 
 
@@ -327,15 +340,16 @@ def test_late_answers_are_counted_but_fill_no_later_round(database):
     for client in "ab":
         slow.append(lease(database, experiment, client))
         run_out(database, slow[-1])
-    assert answer(database, lease(database, experiment, "c")) == submissions.Accepted(
-        10, True, False
-    )
+    assert not answer(database, lease(database, experiment, "c")).planning
+    leases.expire(database)
+    assert (progress(database, experiment).lost, jobs.backlog(database)) == (20, {"advance": 1})
     experiments.save(database, experiment, experiments.Update(1, 1, False), plan(2**40, 2))
     assert answer(database, slow[0]) == submissions.Accepted(10, planning=False, late=True)
     now = progress(database, experiment)
     assert (now.round, now.episodes, now.answered) == (2, 20, 0)
-    huge, policy = leases.grant(database, experiment, "c", None)
-    assert (huge.episodes, policy) == (2**40, '[{"for": 2}]')
+    huge = lease(database, experiment, "c")
+    policy = experiments.instructions(database, experiment, huge.round, None)
+    assert (huge.episodes, policy) == (2**40, '"policy":[{"for": 2}]')
 
     answer(database, huge)
     experiments.save(database, experiment, experiments.Update(2, 3, False), plan(None))

@@ -10,10 +10,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from perp_ope import InputError
-from perp_service import verify_webhook, webhooks
-from perp_service.runner import RetryError
+from perp_service import verify_webhook
+from perp_service.jobs import webhooks
+from perp_service.jobs.runner import RetryError
 from perp_service.settings import Settings
-from perp_service.signatures import sign
+from perp_service.signatures import signatures
 from tests.service.platforms import ENDLESS, Run, refused
 from tests.service.servers import Server, eventually
 
@@ -146,5 +147,5 @@ def test_a_stale_forged_or_altered_call_does_not_verify(age, secret, body):
     headers = {"webhook-id": "1", "webhook-timestamp": stamp}
     with pytest.raises(ValueError, match="webhook"):
         verify_webhook(
-            SECRET, headers | {"webhook-signature": sign(secret, "1", stamp, b"{}")}, body
+            SECRET, headers | {"webhook-signature": signatures(secret, "1", stamp, b"{}")[0]}, body
         )

@@ -4,8 +4,8 @@ from fastapi import APIRouter, Response
 
 from perp_ope.hosting import Digits
 from perp_service.context import Current
+from perp_service.jobs.rounds import describe
 from perp_service.pages.layout import render
-from perp_service.rounds import describe
 from perp_service.routes.experiments import export_log
 
 router = APIRouter(include_in_schema=False)

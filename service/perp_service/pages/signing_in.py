@@ -42,7 +42,9 @@ def sign_in(
         max_age=security.SESSION_SECONDS,
         httponly=True,
         samesite="lax",
-        secure=request.scope["scheme"] == "https",
+        # Behind a proxy that does not say so, the browser still states where the form was.
+        secure=request.scope["scheme"] == "https"
+        or request.headers.get("origin", "").startswith("https://"),
     )
     return response
 

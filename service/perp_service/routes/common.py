@@ -1,13 +1,29 @@
 """Parameters and settings that the `/v1` routes share."""
 
+import re
 from collections.abc import Sequence
-from typing import Annotated, Any
+from functools import partial
+from typing import IO, Annotated, Any
 
-from fastapi import APIRouter, Header, Query
+from fastapi import APIRouter, Header, Query, Request
+from pydantic import AfterValidator
+from starlette.concurrency import run_in_threadpool
 
-from perp_service.bodies import StrictRoute
+from perp_ope import InputError
+from perp_service.bodies import StrictRoute, check_values, parse_json, received
+from perp_service.context import Service
 from perp_service.problems import documented
-from perp_service.requests import ID_PATTERN
+from perp_service.requests import ID_PATTERN, Checked, Creation
+from perp_service.settings import Settings
+
+_INLINE_BYTES = 2**16
+
+
+def _unquoted(key: str | None) -> str | None:
+    """The header is a structured string, though many send it without its quotes."""
+    quoted = re.fullmatch(r'"(.+)"', key or "")
+    return re.sub(r'\\(["\\])', r"\1", quoted[1]) if quoted else key
+
 
 Key = Annotated[
     str | None,
@@ -17,6 +33,7 @@ Key = Annotated[
         max_length=255,
         description="Any unique text. The same request with the same key makes nothing new.",
     ),
+    AfterValidator(_unquoted),
 ]
 Limit = Annotated[int, Query(ge=1, le=1000, description="How many to list.")]
 After = Annotated[
@@ -28,6 +45,32 @@ def api_router(path: str, tag: str) -> APIRouter:
     """A router with strict JSON, and the refusals that any request can meet."""
     refusals = documented(400, 401, 403, 404, 413, 415, 422, 500, 503)
     return APIRouter(prefix=f"/v1{path}", tags=[tag], route_class=StrictRoute, responses=refusals)
+
+
+def taking(model: type[Creation]) -> dict[str, Any]:
+    """The description of a route whose body is read by `creation`."""
+    schema = {"$ref": f"#/components/schemas/{model.__name__}"}
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
+
+
+async def creation(service: Service, request: Request, model: type[Creation]) -> Checked:
+    """A body that may hold tables. A large one is parsed and checked in a job process."""
+    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    async with received(request, _INLINE_BYTES) as body:
+        if not re.fullmatch(r"application/([\w.-]+\+)?json", kind):
+            raise InputError(
+                "The body must be JSON, sent with the header Content-Type: application/json."
+            )
+        if body.file is None:
+            return await run_in_threadpool(_check, body.content, model, service.settings)
+        call = partial(service.processes.call, _check, model, service.settings, file=body.file)
+        return await service.apart("requests", call)
+
+
+def _check(body: IO[bytes] | bytes, model: type[Creation], settings: Settings) -> Checked:
+    content = body if isinstance(body, bytes) else body.read()
+    check_values(content, settings)
+    return model.of(parse_json(content)).checked(settings)
 
 
 def listing(found: tuple[Sequence[object], str | None]) -> dict[str, Any]:

@@ -2,8 +2,10 @@
 
 from typing import Annotated, Any
 
-from fastapi import File, Response, UploadFile
+from fastapi import File, Request, Response, UploadFile
+from starlette.concurrency import run_in_threadpool
 
+from perp_ope import InputError
 from perp_service import responses, uploads
 from perp_service.context import Current
 from perp_service.problems import documented
@@ -14,14 +16,18 @@ router = api_router("/datasets", "datasets")
 
 
 @router.post("", status_code=201, response_model=responses.Dataset, responses=documented(409))
-def create_dataset(
+async def create_dataset(
     service: Current,
+    request: Request,
     response: Response,
-    file: Annotated[UploadFile, File(description="CSV, JSON Lines, gzip, Parquet or xlsx.")],
+    file: Annotated[UploadFile, File(description="A table, in any form that is read.")],
     key: Key = None,
 ) -> Any:
     """Store a log, counts or policies. Its rows are read, and checked, when it is used."""
-    dataset = uploads.store(service, file, key)
+    parts = (await request.form()).multi_items()
+    if (files := sum(name == "file" or not isinstance(part, str) for name, part in parts)) > 1:
+        raise InputError(f"The upload has {files} files, and none was stored. Send one at a time.")
+    dataset = await run_in_threadpool(uploads.store, service, file, key)
     response.headers["Location"] = f"{router.prefix}/{dataset.id}"
     return dataset
 

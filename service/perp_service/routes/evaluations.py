@@ -3,16 +3,17 @@
 from contextlib import suppress
 from typing import Annotated, Any
 
-from fastapi import Query, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse
 from starlette.concurrency import run_in_threadpool
 
-from perp_service import evaluating, problems, responses
+from perp_service import problems, responses
 from perp_service.context import Current
 from perp_service.errors import NotFoundError
+from perp_service.jobs import evaluating
 from perp_service.pages.layout import POLICY
 from perp_service.requests import EvaluationRequest
-from perp_service.routes.common import After, Key, Limit, api_router, listing
+from perp_service.routes.common import After, Key, Limit, api_router, creation, listing, taking
 from perp_service.storage import evaluations, records, schema
 
 router = api_router("/evaluations", "evaluations")
@@ -27,17 +28,19 @@ Wait = Annotated[
     status_code=201,
     response_model=responses.EvaluationSchema,
     responses={202: {"model": responses.EvaluationSchema, "description": "Still running"}},
+    openapi_extra=taking(EvaluationRequest),
 )
 async def create_evaluation(
     service: Current,
     response: Response,
-    request: EvaluationRequest,
+    request: Request,
     wait: Wait = 30,
     key: Key = None,
 ) -> Any:
     """Compare policies on logs. If that takes longer than `wait`, ask for it again by its id."""
     database = service.database
-    id = await run_in_threadpool(evaluating.queue, database, request, key)
+    checked = await creation(service, request, EvaluationRequest)
+    id = await run_in_threadpool(evaluating.queue, database, checked, key)
     await service.wait_for("evaluate", id, wait)
     evaluation = await run_in_threadpool(evaluations.get, database, id)
     if evaluation.error is not None and wait > 0:
@@ -78,5 +81,5 @@ def read_report(service: Current, id: str) -> Response:
 
 @router.delete("/{id}", status_code=204)
 def delete_evaluation(service: Current, id: str) -> None:
-    """Delete an evaluation."""
+    """Delete an evaluation. If it is running, that ends it."""
     evaluations.delete(service.database, id)

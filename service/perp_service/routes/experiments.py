@@ -1,30 +1,35 @@
 """`/v1/experiments`."""
 
+from collections.abc import AsyncIterator
+from functools import partial
 from typing import Any
 
-from fastapi import Response
+from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
-from perp_service import export, responses, rounds
+from perp_service import export, responses
 from perp_service.context import Current
+from perp_service.jobs import rounds
+from perp_service.jobs.rounds import describe
 from perp_service.requests import ExperimentRequest
-from perp_service.rounds import describe
-from perp_service.routes.common import After, Key, Limit, api_router, listing
+from perp_service.routes.common import After, Key, Limit, api_router, creation, listing, taking
 from perp_service.storage import experiments, records, schema
 
 router = api_router("/experiments", "experiments")
 
 
-@router.post("", status_code=201)
-def create_experiment(
-    service: Current, response: Response, request: ExperimentRequest, key: Key = None
+@router.post("", status_code=201, openapi_extra=taking(ExperimentRequest))
+async def create_experiment(
+    service: Current, response: Response, request: Request, key: Key = None
 ) -> responses.ExperimentSchema:
     """Start an experiment, and plan its first round."""
-    id = rounds.create(service.database, service.settings, request, key)
+    checked = await creation(service, request, ExperimentRequest)
+    create = partial(rounds.create, service.database, service.processes, service.settings)
+    id = await service.apart("experiments", partial(create, checked, key))
     service.runner.wake("webhook")
     response.headers["Location"] = f"{router.prefix}/{id}"
-    return describe(service.database, id)
+    return await run_in_threadpool(describe, service.database, id)
 
 
 @router.get("", response_model=responses.Page[responses.ExperimentSummary])
@@ -50,16 +55,32 @@ async def stop_experiment(service: Current, id: str) -> responses.ExperimentSche
     return await run_in_threadpool(describe, service.database, id)
 
 
+@router.post("/{id}/retry")
+async def retry_experiment(service: Current, id: str) -> responses.ExperimentSchema:
+    """Plan again after an `error`, as when a cap has been raised. Without one, nothing changes."""
+    await run_in_threadpool(experiments.retry, service.database, id)
+    await service.wait_for("advance", id, 30)
+    return await run_in_threadpool(describe, service.database, id)
+
+
 @router.get(
     "/{id}/log",
     response_class=StreamingResponse,
     responses={200: {"content": {"text/csv": {"schema": {"type": "string"}}}}},
 )
-def export_log(service: Current, id: str) -> Response:
+async def export_log(service: Current, id: str) -> Response:
     """Give everything collected as a CSV log, or as counts if any answer was counts."""
-    text = export.csv_parts(service.database, id)
+    url = service.settings.database_url
+    parts = await service.apart(
+        "exports", partial(export.csv_parts, service.database, service.processes, url, id)
+    )
+
+    async def text() -> AsyncIterator[bytes]:
+        while (part := await service.apart("exports", partial(next, parts, None))) is not None:
+            yield part
+
     headers = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
-    return StreamingResponse(text, media_type="text/csv", headers=headers)
+    return StreamingResponse(text(), media_type="text/csv", headers=headers)
 
 
 @router.delete("/{id}", status_code=204)

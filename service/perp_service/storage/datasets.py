@@ -1,8 +1,10 @@
 """Uploaded files. They are kept in the database, so every host and every back-up has them."""
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
+from operator import methodcaller
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,10 +12,12 @@ from sqlalchemy import Connection, exc, select
 
 from perp_service.errors import ConflictError, NotFoundError
 from perp_service.storage import jobs, records
-from perp_service.storage.database import Database
+from perp_service.storage.database import UNAVAILABLE, Database
 from perp_service.storage.schema import chunks, datasets
 
-CHUNK_BYTES = 4 * 2**20
+CHUNK_BYTES = 2**20
+_AT_ONCE = 64
+"""So many chunks go before a deletion is answered, so that there is room for the job."""
 _ABANDONED_SECONDS = 6 * 3600
 
 
@@ -40,11 +44,6 @@ def add(database: Database, file: BinaryIO, name: str, key: str | None) -> Datas
     with database.write() as connection:
         # Until the dataset exists, this job stands ready to clear up after a crash.
         jobs.add(connection, "discard", dataset_id, delay=_ABANDONED_SECONDS)
-    file.seek(0)
-    for number, content in enumerate(iter(lambda: file.read(CHUNK_BYTES), b"")):
-        with database.write() as connection:
-            chunk = {"dataset_id": dataset_id, "number": number, "content": content}
-            connection.execute(chunks.insert(), chunk)
 
     def keep_chunks(connection: Connection) -> None:
         if not jobs.cancel(connection, dataset_id):
@@ -52,8 +51,21 @@ def add(database: Database, file: BinaryIO, name: str, key: str | None) -> Datas
                 "Storing the file took so long that it was given up. Send it again."
             )
 
-    values = {"id": dataset_id, "name": name, "bytes": file.tell(), "sha256": digest}
-    return get(database, records.create_once(database, datasets, values, idempotency, keep_chunks))
+    try:
+        file.seek(0)
+        for number, content in enumerate(iter(lambda: file.read(CHUNK_BYTES), b"")):
+            with database.write() as connection:
+                chunk = {"dataset_id": dataset_id, "number": number, "content": content}
+                connection.execute(chunks.insert(), chunk)
+        values = {"id": dataset_id, "name": name, "bytes": file.tell(), "sha256": digest}
+        stored = records.create_once(database, datasets, values, idempotency, keep_chunks)
+    except Exception:
+        with suppress(*UNAVAILABLE):
+            discard(database, dataset_id)
+        raise
+    if stored != dataset_id:
+        discard(database, dataset_id)
+    return get(database, stored)
 
 
 def get(database: Database, dataset_id: str) -> DatasetRecord:
@@ -77,23 +89,31 @@ def copy(database: Database, dataset: DatasetRecord, path: Path) -> None:
 
 
 def delete(database: Database, dataset_id: str) -> None:
-    """Forget a dataset at once, and queue the removal of its content."""
+    """Forget a dataset at once, begin to remove its content, and queue the removal of the rest."""
+
+    def forget(connection: Connection) -> None:
+        records.fetch(connection, DatasetRecord, datasets, dataset_id, lock=True)
+        connection.execute(datasets.delete().where(datasets.c.id == dataset_id))
+        jobs.add(connection, "discard", dataset_id)
+
     try:
-        with database.write() as connection:
-            records.fetch(connection, DatasetRecord, datasets, dataset_id, lock=True)
-            connection.execute(datasets.delete().where(datasets.c.id == dataset_id))
-            jobs.add(connection, "discard", dataset_id)
+        database.free(forget)
     except exc.IntegrityError:
         raise ConflictError(
             "A running evaluation needs this dataset. Wait for it, or delete it first."
         ) from None
+    with suppress(*UNAVAILABLE):
+        discard(database, dataset_id, _AT_ONCE)
 
 
-def discard(database: Database, job: jobs.Job) -> None:
+def discard(database: Database, dataset_id: str, most: int | None = None) -> None:
     """Remove the content of a dataset that was deleted, or whose upload never finished."""
-    its = chunks.c.dataset_id == job.subject
     with database.read() as connection:
-        numbers = connection.scalars(select(chunks.c.number).where(its)).all()
-    for number in reversed(numbers):
-        with database.write() as connection:
-            connection.execute(chunks.delete().where(its, chunks.c.number == number))
+        # A commit that was reported as failed may have happened.
+        if connection.scalar(select(datasets.c.id).filter_by(id=dataset_id)):
+            return
+        query = select(chunks.c.number).filter_by(dataset_id=dataset_id)
+        numbers = connection.scalars(query.order_by(chunks.c.number.desc()).limit(most)).all()
+    for number in numbers:
+        chunk = chunks.delete().filter_by(dataset_id=dataset_id, number=number)
+        database.free(methodcaller("execute", chunk))

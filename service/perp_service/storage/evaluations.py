@@ -36,9 +36,10 @@ class EvaluationRecord(EvaluationListing):
 
 def add(
     database: Database,
-    request: dict[str, Any],
+    request: object,
     dataset_ids: Collection[str],
     idempotency: records.Idempotency | None,
+    name: str | None = None,
 ) -> str:
     """Store a request and queue its job. Its datasets are held until it has run."""
     evaluation_id = records.new_id("ev")
@@ -52,8 +53,7 @@ def add(
             connection.execute(evaluation_inputs.insert(), held)
         jobs.add(connection, "evaluate", evaluation_id)
 
-    values = {"id": evaluation_id, "name": request.get("name"), "status": "running"}
-    values["request"] = request
+    values = {"id": evaluation_id, "name": name, "status": "running", "request": request}
     return records.create_once(database, evaluations, values, idempotency, add_parts)
 
 
@@ -74,9 +74,7 @@ def report_of(database: Database, evaluation_id: str) -> str | None:
     return None if packed is None else zlib.decompress(packed).decode()
 
 
-def succeed(
-    database: Database, evaluation_id: str, result: dict[str, Any], report: str | None
-) -> None:
+def succeed(database: Database, evaluation_id: str, result: object, report: str | None) -> None:
     """Store the result."""
     packed = None if report is None else zlib.compress(report.encode())
     _end(database, evaluation_id, {"status": "done", "result": result, "report": packed})
@@ -88,11 +86,14 @@ def fail(database: Database, evaluation_id: str, error: dict[str, Any]) -> None:
 
 
 def delete(database: Database, evaluation_id: str) -> None:
-    """Remove an evaluation. If it is running, its result will be thrown away."""
-    with database.write() as connection:
+    """Remove an evaluation. If it is running, that ends it."""
+
+    def remove(connection: Connection) -> None:
         records.fetch(connection, EvaluationListing, evaluations, evaluation_id, lock=True)
         connection.execute(evaluations.delete().where(evaluations.c.id == evaluation_id))
         jobs.cancel(connection, evaluation_id)
+
+    database.free(remove)
 
 
 def _column(database: Database, evaluation_id: str, name: str) -> Any:

@@ -3,19 +3,23 @@
 Every change to an experiment, its leases or its submissions first locks its row in `experiments`.
 """
 
+import json
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import lru_cache
 from typing import Any, Literal
 
-from sqlalchemy import Connection, Table, bindparam, func, select
+from sqlalchemy import Connection, Table, bindparam, func, inspect, select
 
 from perp_ope.hosting import Status
 from perp_service.errors import NotFoundError
 from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
 from perp_service.storage.schema import definitions, experiments, rounds, snapshots, updates
+
+Stage = Literal[Status, "failed"]
+"""An experiment has `failed` if a round could not be planned."""
 
 _CHANGE = experiments.update().where(experiments.c.id == bindparam("experiment"))
 
@@ -25,12 +29,13 @@ class ExperimentRecord:
     """How far an experiment has got. `episodes` and `submissions` count all that was acknowledged.
 
     The present round, numbered from 1, asks for `wanted` episodes and has had `answered`.
+    `outstanding` are the episodes of leases that it waits for, and `lost` of those given up.
     """
 
     id: str
     created_at: float
     name: str | None
-    status: Status
+    status: Stage
     best: str | None
     episodes: int
     submissions: int
@@ -39,20 +44,26 @@ class ExperimentRecord:
     answered: int
     lease_seconds: float
     webhook: dict[str, str] | None
+    outstanding: int
+    lost: int
+    answer_seconds: float | None
+    bound_lost: bool | None
+    error: dict[str, Any] | None
 
     @property
     def collecting(self) -> bool:
-        """Whether the present round still needs episodes."""
-        return self.status == "running" and self.answered < self.wanted
+        """Whether the present round still needs episodes, or waits for some."""
+        return self.status == "running" and (self.answered < self.wanted or self.outstanding > 0)
 
 
 @dataclass(frozen=True)
 class OpenRound:
-    """One request of the experiment. `policy` is its rows as JSON, ready to be sent."""
+    """One request. `policy` is its rows as JSON, or a line of them for each arm."""
 
     request_id: str
     policy: str
     episodes: int
+    shares: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -75,22 +86,27 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Update:
-    """One step of an experiment: it was told submissions up to `told`, and perhaps stopped."""
+    """One step of an experiment: it was told submissions up to `told`, and perhaps stopped.
+
+    `unanswered` has, for each request where they changed, the episodes that the bounds must allow
+    for and those that are written off.
+    """
 
     version: int
     told: int
     stop: bool
+    unanswered: dict[str, list[int]] | None = None
 
 
 def add(
     database: Database,
-    request: dict[str, Any],
+    request: object,
     reader: dict[str, Any],
     plan: Checkpoint,
-    lease_seconds: float,
     idempotency: records.Idempotency | None,
+    **columns: Any,
 ) -> str:
-    """Store a new experiment with its first round."""
+    """Store a new experiment with its first round. `columns` are its name and its settings."""
     experiment_id = records.new_id("ex")
     its = {"experiment_id": experiment_id}
 
@@ -103,13 +119,10 @@ def add(
 
     values = dict.fromkeys(("submissions", "round", "wanted", "answered"), 0) | {
         "id": experiment_id,
-        "name": request.get("name"),
         "status": "running",
         "episodes": plan.outcome["episodes"],
-        "lease_seconds": lease_seconds,
-        "webhook": request.get("webhook"),
     }
-    return records.create_once(database, experiments, values, idempotency, add_parts)
+    return records.create_once(database, experiments, values | columns, idempotency, add_parts)
 
 
 def get(connection: Connection, experiment_id: str) -> ExperimentRecord:
@@ -148,19 +161,41 @@ def snapshot(connection: Connection, experiment_id: str) -> Snapshot:
 
 def history(connection: Connection, experiment_id: str) -> Sequence[Update]:
     """Every update, in order."""
-    query = records.columns_of(Update, updates).filter_by(experiment_id=experiment_id)
+    # A back-up of an earlier schema is read as it is, and lacks the last column.
+    present = {column["name"] for column in inspect(connection).get_columns(updates.name)}
+    columns = [updates.c[field.name] for field in fields(Update) if field.name in present]
+    query = select(*columns).where(updates.c.experiment_id == experiment_id)
     return [Update(*row) for row in connection.execute(query.order_by(updates.c.version))]
 
 
-@lru_cache(maxsize=16)
-def policy(database: Database, experiment_id: str, number: int) -> str:
-    """The policy of a round, as JSON. It never changes."""
-    query = select(rounds.c.policy).filter_by(experiment_id=experiment_id, number=number)
-    with database.read() as connection:
-        found: str | None = connection.scalar(query)
-    if found is None:
-        raise NotFoundError("experiment", experiment_id)
+def shares(connection: Connection, progress: ExperimentRecord) -> dict[str, float] | None:
+    """The arms of the present round, if it has any."""
+    query = select(rounds.c.shares).filter_by(experiment_id=progress.id, number=progress.round)
+    found: dict[str, float] | None = connection.scalar(query)
     return found
+
+
+@lru_cache(maxsize=8)
+def instructions(database: Database, experiment_id: str, number: int, arm: str | None) -> str:
+    """The members `policy` and `shares` of a round's leases, as JSON. They never change."""
+    query = select(rounds.c.policy, rounds.c.shares)
+    with database.read() as connection:
+        row = connection.execute(
+            query.filter_by(experiment_id=experiment_id, number=number)
+        ).first()
+    if row is None:
+        raise NotFoundError("experiment", experiment_id)
+    # The policy can be megabytes, so it is not parsed on its way out. Each arm's rows are a line.
+    policy, arms = row
+    if arm is not None:
+        policy, arms = policy.split("\n")[list(arms).index(arm)], {arm: 1.0}
+    elif arms is not None:
+        named = (
+            line[1:-1].replace('{"step":', f'{{"policy":{json.dumps(name)},"step":')
+            for name, line in zip(arms, policy.split("\n"), strict=True)
+        )
+        policy = f"[{','.join(named)}]"
+    return f'"policy":{policy}' + ("" if arms is None else f',"shares":{json.dumps(arms)}')
 
 
 def save(database: Database, experiment_id: str, update: Update, plan: Checkpoint) -> bool:
@@ -174,9 +209,7 @@ def save(database: Database, experiment_id: str, update: Update, plan: Checkpoin
         saved = step | {"state": plan.state, "outcome": plan.outcome}
         if connection.execute(snapshots.update().where(previous), saved).rowcount == 0:
             return False
-        connection.execute(
-            updates.insert(), step | {"experiment_id": experiment_id, "stop": update.stop}
-        )
+        connection.execute(updates.insert(), asdict(update) | {"experiment_id": experiment_id})
         _follow(connection, progress, plan)
         if progress.status == "running" and plan.next_round is None:
             # No later round will pick up what came in while this one was being planned.
@@ -186,21 +219,57 @@ def save(database: Database, experiment_id: str, update: Update, plan: Checkpoin
     return True
 
 
+def queue_planning(connection: Connection, progress: ExperimentRecord) -> bool:
+    """Have a locked experiment told what has come in, unless that has failed before."""
+    if progress.error is None:
+        jobs.add(connection, "advance", progress.id)
+    return progress.error is None
+
+
 def stop(database: Database, experiment_id: str) -> None:
     """Hand out no more leases, and queue the telling of what has come in."""
     with database.write() as connection:
         progress = lock(connection, experiment_id)
-        if progress.status == "running":
-            change(connection, progress, status="stopped")
-            jobs.add(connection, "advance", experiment_id)
+        if progress.status in ("running", "failed"):
+            queue_planning(connection, change(connection, progress, status="stopped"))
+
+
+def fail(database: Database, experiment_id: str, error: dict[str, Any]) -> None:
+    """Store why an experiment could not be told its answers, which are all kept."""
+    with database.write() as connection:
+        before = lock(connection, experiment_id)
+        status = "failed" if before.status == "running" else before.status
+        after = change(connection, before, status=status, error=error)
+        jobs.cancel(connection, experiment_id, "advance")
+        told = any(update.stop for update in history(connection, experiment_id))
+        if status in ("failed", "stopped") and not told:
+            notify(connection, after, "experiment.ended")
+
+
+def retry(database: Database, experiment_id: str) -> None:
+    """Queue again what `fail` gave up."""
+    with database.write() as connection:
+        progress = lock(connection, experiment_id)
+        if progress.error is not None:
+            status = "running" if progress.status == "failed" else progress.status
+            queue_planning(connection, change(connection, progress, status=status, error=None))
+
+
+def drop_webhook(database: Database, experiment_id: str) -> None:
+    """Call its receiver no more."""
+    with database.write() as connection:
+        change(connection, lock(connection, experiment_id), webhook=None)
 
 
 def delete(database: Database, experiment_id: str) -> None:
     """Remove an experiment with all that it collected."""
-    with database.write() as connection:
+
+    def remove(connection: Connection) -> None:
         lock(connection, experiment_id)
         connection.execute(experiments.delete().where(experiments.c.id == experiment_id))
         jobs.cancel(connection, experiment_id)
+
+    database.free(remove)
 
 
 def tally(database: Database) -> dict[str, int]:
@@ -245,6 +314,7 @@ def _follow(connection: Connection, progress: ExperimentRecord, plan: Checkpoint
             number=number,
             request_id=asked.request_id,
             policy=asked.policy,
+            shares=asked.shares,
         )
     )
     opened = change(connection, progress, round=number, wanted=asked.episodes, answered=0)

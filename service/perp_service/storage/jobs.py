@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import ColumnElement, Connection, func, select
 
 from perp_service.storage.database import Database
 from perp_service.storage.records import columns_of, new_id
@@ -17,7 +17,7 @@ from perp_service.storage.schema import jobs
 Kind = Literal["evaluate", "advance", "webhook", "discard"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """Work on `subject`, which is an id. `attempts` includes the present one."""
 
@@ -25,6 +25,8 @@ class Job:
     subject: str
     payload: Any
     attempts: int
+    crashes: int
+    spent: float
 
 
 def add(
@@ -36,26 +38,46 @@ def add(
     return str(job["id"])
 
 
-def cancel(connection: Connection, subject: str) -> bool:
-    """Remove every job on a subject, and say whether there was one."""
-    return connection.execute(jobs.delete().where(jobs.c.subject == subject)).rowcount > 0
+def cancel(connection: Connection, subject: str, kind: Kind | None = None) -> bool:
+    """Remove every job on a subject, which ends any that is running. Say whether there was one."""
+    its = jobs.delete().where(jobs.c.subject == subject)
+    return connection.execute(its.where(jobs.c.kind == kind) if kind else its).rowcount > 0
 
 
-def claim(database: Database, kind: Kind, runner: str, seconds: float) -> Job | None:
-    """Take the job that has been due longest, for `seconds` unless the claim is extended."""
-    due = (jobs.c.kind == kind) & (jobs.c.due_at <= time.time())
-    query = columns_of(Job, jobs).where(due).order_by(jobs.c.due_at).limit(1)
+def claim(
+    database: Database, kind: Kind, runner: str, seconds: float, *, express: bool = False
+) -> Job | None:
+    """Take a job for `seconds`, unless the claim is extended.
+
+    It is the one that has been due longest or, for `express`, the newest of those that have had
+    the least time.
+    """
+    order = (jobs.c.spent, jobs.c.id.desc()) if express else (jobs.c.due_at,)
+    query = columns_of(Job, jobs).add_columns(jobs.c.runner)
+    query = query.where(_waiting(kind)).order_by(*order).limit(1)
     with database.read() as connection:
         if connection.execute(query).first() is None:
             return None
     with database.write() as connection:
-        row = connection.execute(query.with_for_update(skip_locked=True)).first()
+        row = connection.execute(query.with_for_update(skip_locked=True, of=jobs)).first()
         if row is None:
             return None
-        job = replace(Job(*row), attempts=row.attempts + 1)
-        claimed = {"runner": runner, "due_at": time.time() + seconds, "attempts": job.attempts}
-        connection.execute(jobs.update().where(jobs.c.id == job.id), claimed)
+        crashes = row.crashes + (row.runner not in (None, runner))
+        job = replace(Job(*row[:-1]), attempts=row.attempts + 1, crashes=crashes)
+        claimed = {"runner": runner, "due_at": time.time() + seconds}
+        counts = {"attempts": job.attempts, "crashes": crashes}
+        connection.execute(jobs.update().where(jobs.c.id == job.id), claimed | counts)
     return job
+
+
+def quicker_waits(database: Database, kind: Kind, seconds: float) -> bool:
+    """Whether a job is waiting that has never run for so long."""
+    return _any(database, _waiting(kind), jobs.c.spent < seconds)
+
+
+def exists(database: Database, job: Job) -> bool:
+    """Whether a job is still wanted."""
+    return _any(database, jobs.c.id == job.id)
 
 
 def extend(database: Database, ids: Collection[str], runner: str, seconds: float) -> None:
@@ -65,9 +87,11 @@ def extend(database: Database, ids: Collection[str], runner: str, seconds: float
         connection.execute(jobs.update().where(mine), {"due_at": time.time() + seconds})
 
 
-def put_back(database: Database, job: Job, runner: str, delay: float, attempted: bool) -> None:
+def put_back(
+    database: Database, job: Job, runner: str, delay: float, attempted: bool, spent: float = 0.0
+) -> None:
     """Give up a claim, so that the job runs again after `delay`."""
-    values = {"runner": None, "due_at": time.time() + delay}
+    values = {"runner": None, "due_at": time.time() + delay, "spent": max(spent, job.spent)}
     if not attempted:
         values["attempts"] = job.attempts - 1
     mine = (jobs.c.id == job.id) & (jobs.c.runner == runner)
@@ -83,9 +107,7 @@ def finish(database: Database, job: Job) -> None:
 
 def pending(database: Database, kind: Kind, subject: str) -> bool:
     """Whether any such job is waiting or running."""
-    query = select(jobs.c.id).where(jobs.c.kind == kind, jobs.c.subject == subject).limit(1)
-    with database.read() as connection:
-        return connection.execute(query).first() is not None
+    return _any(database, jobs.c.kind == kind, jobs.c.subject == subject)
 
 
 def backlog(database: Database) -> dict[str, int]:
@@ -93,3 +115,17 @@ def backlog(database: Database) -> dict[str, int]:
     with database.read() as connection:
         rows = connection.execute(select(jobs.c.kind, func.count()).group_by(jobs.c.kind))
         return dict(rows.all())
+
+
+def _waiting(kind: Kind) -> ColumnElement[bool]:
+    """Due, and on a subject that no runner is working on."""
+    now, other = time.time(), jobs.alias()
+    busy = select(other.c.subject).where(
+        other.c.kind == kind, other.c.due_at > now, other.c.runner.is_not(None)
+    )
+    return (jobs.c.kind == kind) & (jobs.c.due_at <= now) & jobs.c.subject.not_in(busy)
+
+
+def _any(database: Database, *conditions: ColumnElement[bool]) -> bool:
+    with database.read() as connection:
+        return connection.execute(select(jobs.c.id).where(*conditions).limit(1)).first() is not None

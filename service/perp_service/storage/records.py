@@ -69,8 +69,9 @@ def created_before(database: Database, table: Table, idempotency: Idempotency | 
     if idempotency is None:
         return None
     query = select(table.c.id, table.c.fingerprint)
+    spellings = [idempotency.key, f'"{idempotency.key}"']  # Release 0.1.0 kept a key's quotes.
     with database.read() as connection:
-        row = connection.execute(query.where(table.c.idempotency_key == idempotency.key)).first()
+        row = connection.execute(query.where(table.c.idempotency_key.in_(spellings))).first()
     if row is None:
         return None
     if row.fingerprint != idempotency.fingerprint:

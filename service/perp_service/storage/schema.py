@@ -42,6 +42,10 @@ def _created() -> list[Column[Any]]:
     ]
 
 
+def _from_zero(name: str, kind: Any = BigInteger) -> Column[Any]:
+    return Column(name, kind, nullable=False, server_default="0")
+
+
 def _part_of(owner: str, *, primary_key: bool = True) -> Column[str]:
     key = ForeignKey(f"{owner}s.id", ondelete="CASCADE")
     return Column(f"{owner}_id", Text, key, primary_key=primary_key, nullable=False)
@@ -97,6 +101,11 @@ experiments = Table(
     Column("answered", BigInteger, nullable=False),
     Column("lease_seconds", Double, nullable=False),
     Column("webhook", JSON(none_as_null=True)),
+    _from_zero("outstanding"),
+    _from_zero("lost"),
+    Column("answer_seconds", Double),
+    Column("bound_lost", Boolean),
+    Column("error", JSON(none_as_null=True)),
 )
 
 definitions = Table(
@@ -126,6 +135,7 @@ updates = Table(
     Column("version", Integer, primary_key=True, autoincrement=False),
     Column("told", BigInteger, nullable=False),
     Column("stop", Boolean, nullable=False),
+    Column("unanswered", JSON(none_as_null=True)),
 )
 
 rounds = Table(
@@ -135,6 +145,9 @@ rounds = Table(
     Column("number", Integer, primary_key=True, autoincrement=False),
     Column("request_id", Text, nullable=False),
     Column("policy", Text, nullable=False),
+    # The most seconds that an answer took, of those that came in while this round was open.
+    _from_zero("slowest", Double),
+    Column("shares", JSON(none_as_null=True)),
 )
 
 leases = Table(
@@ -149,6 +162,7 @@ leases = Table(
     Column("state", Text, nullable=False),
     Column("episodes", BigInteger, nullable=False),
     Column("expires_at", Double, nullable=False),
+    Column("arm", JSON(none_as_null=True)),
     UniqueConstraint("experiment_id", "holder"),
     Index(None, "state", "experiment_id"),
 )
@@ -182,5 +196,8 @@ jobs = Table(
     # While a job runs, its runner keeps moving this on. If the runner dies, the job falls due.
     Column("due_at", Double, nullable=False),
     Column("runner", Text),
+    # The seconds of its longest try, and how many of its runners have died.
+    _from_zero("spent", Double),
+    _from_zero("crashes", Integer),
     Index(None, "kind", "due_at"),
 )

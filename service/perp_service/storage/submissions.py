@@ -1,6 +1,5 @@
 """Answers to leases, kept both as they came and reduced to sums. They are never changed."""
 
-import time
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -8,8 +7,9 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, select
 
+from perp_service import clock
 from perp_service.errors import NotFoundError
-from perp_service.storage import experiments, jobs, leases
+from perp_service.storage import experiments, leases
 from perp_service.storage.database import Database
 from perp_service.storage.schema import rounds, submissions
 
@@ -40,14 +40,9 @@ class Reduced:
     episodes: int
     form: AnswerForm
     answer: bytes
-
-
-@dataclass(frozen=True)
-class Stored:
-    """A lease's one submission."""
-
-    body: Body
-    episodes: int
+    body: bytes
+    """What came, as `compress` gives it."""
+    is_json: bool
 
 
 @dataclass(frozen=True)
@@ -61,35 +56,39 @@ class Accepted:
     """Its lease had expired, its round had closed, or the experiment was over."""
 
 
-def find(connection: Connection, lease: leases.LeaseRecord) -> Stored:
-    """The submission that answered a lease."""
+def compress(body: Body) -> bytes:
+    """A body as it is kept."""
+    return zlib.compress(body.content, 1)
+
+
+def find(connection: Connection, lease_id: str) -> tuple[Body, int]:
+    """The submission that answered a lease, and its episodes."""
     query = select(submissions.c.body, submissions.c.is_json, submissions.c.episodes)
-    row = connection.execute(query.filter_by(lease_id=lease.id)).one()
-    return Stored(_body(row), row.episodes)
+    row = connection.execute(query.filter_by(lease_id=lease_id)).first()
+    if row is None:
+        raise NotFoundError("lease of this experiment", lease_id)
+    return _body(row), row.episodes
 
 
-def add(
-    database: Database, lease: leases.LeaseRecord, body: Body, reduced: Reduced
-) -> Accepted | Stored:
-    """Count a submission, unless the lease turns out to have one: then give that instead."""
+def add(database: Database, lease: leases.LeaseRecord, reduced: Reduced) -> Accepted | None:
+    """Count a submission, unless the lease turns out to have one."""
     episodes = reduced.episodes
     values = asdict(reduced.form) | {
         "experiment_id": lease.experiment_id,
         "lease_id": lease.id,
         "round": lease.round,
         "episodes": episodes,
-        "is_json": body.is_json,
-        "body": zlib.compress(body.content, 1),
+        "is_json": reduced.is_json,
+        "body": reduced.body,
         "answer": zlib.compress(reduced.answer, 0),  # It is dense already, but gains a checksum.
     }
     with database.write() as connection:
         before = experiments.lock(connection, lease.experiment_id)
         lease = leases.get(connection, lease.experiment_id, lease.id)
         if lease.state == "answered":
-            return find(connection, lease)
-        now, number = time.time(), before.submissions + 1
+            return None
+        now, number = clock.now(), before.submissions + 1
         connection.execute(_ADD, values | {"number": number, "received_at": now})
-        leases.close(connection, lease)
         in_round = before.collecting and lease.round == before.round
         after = experiments.change(
             connection,
@@ -97,11 +96,12 @@ def add(
             submissions=number,
             episodes=before.episodes + episodes,
             answered=before.answered + (episodes if in_round else 0),
+            **leases.close(connection, before, lease, episodes),
         )
         # While it runs, answers for earlier rounds wait to be told with the present one.
         planning = before.status != "running" or (in_round and not after.collecting)
         if planning:
-            jobs.add(connection, "advance", before.id)
+            planning = experiments.queue_planning(connection, after)
         elif in_round and episodes < lease.episodes:
             experiments.notify(connection, after, "rollouts.wanted")
     return Accepted(episodes, planning, late=not in_round or lease.expires_at <= now)

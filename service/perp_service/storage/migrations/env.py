@@ -2,5 +2,8 @@
 
 from alembic import context
 
-context.configure(connection=context.config.attributes["connection"], render_as_batch=True)
+from perp_service.storage.migrate import VERSION_TABLE
+
+connection = context.config.attributes["connection"]
+context.configure(connection=connection, render_as_batch=True, version_table=VERSION_TABLE)
 context.run_migrations()

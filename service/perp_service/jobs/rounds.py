@@ -1,0 +1,176 @@
+"""Creating an experiment and moving it from round to round. No lock is held while it thinks."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+from perp_ope import LimitError, Request
+from perp_ope.hosting import Answer, HostedExperiment, unpack
+from perp_service import responses, tables
+from perp_service.jobs import webhooks
+from perp_service.jobs.processes import Processes, reading
+from perp_service.jobs.runner import Watch
+from perp_service.requests import Checked, check_labels
+from perp_service.settings import Settings
+from perp_service.storage import experiments, jobs, leases, records, schema, submissions
+from perp_service.storage.database import Database
+
+_MERGE_EVERY = 64
+_STOP_SECONDS = 2.0
+_ROW_BYTES = 60
+"""A lease's row, without its labels."""
+
+
+def create(
+    database: Database, processes: Processes, settings: Settings, request: Checked, key: str | None
+) -> str:
+    """Store a new experiment with its first round, and give its id."""
+    idempotency = request.idempotency(key)
+    if earlier := records.created_before(database, schema.experiments, idempotency):
+        return earlier
+    reader, plan, columns = processes.call(_begin, settings, request.text)
+    return experiments.add(database, request.text, reader, plan, idempotency, **columns)
+
+
+def advance(
+    database: Database, processes: Processes, settings: Settings, job: jobs.Job, watch: Watch
+) -> None:
+    """Tell an experiment all that has come in, if it is due to be told, and store its next plan."""
+
+    def status() -> str:
+        with database.read() as connection:
+            return experiments.get(connection, job.subject).status
+
+    def watch_for_stop(seconds: float) -> None:
+        watch(seconds)
+        if before == "running" and seconds > _STOP_SECONDS and status() == "stopped":
+            raise LimitError(
+                "It was stopped while a round was being planned, so the estimates are those of "
+                "the round before. Every answer is in the log. Retry it to have them all used."
+            )
+
+    while True:
+        before = status()
+        step = processes.call(next_step, settings, job.subject, watch=watch_for_stop)
+        if step is None or experiments.save(database, job.subject, *step):
+            return
+
+
+def next_step(
+    settings: Settings, experiment_id: str
+) -> tuple[experiments.Update, experiments.Checkpoint] | None:
+    """The experiment's next version, if one is due."""
+    database = reading(settings.database_url)
+    with database.read() as connection:
+        progress = experiments.get(connection, experiment_id)
+        if progress.collecting or progress.error:
+            return None
+        saved = experiments.snapshot(connection, experiment_id)
+        history = experiments.history(connection, experiment_id)
+        now = leases.unanswered(connection, progress)
+    stop = progress.status == "stopped" and not any(update.stop for update in history)
+    if saved.told == progress.submissions and not stop:
+        return None
+    before = {name: pair for step in history for name, pair in (step.unanswered or {}).items()}
+    now = {name: [0, 0] for name in before} | now
+    changed = {name: now[name] for name in sorted(now) if now[name] != before.get(name)}
+    update = experiments.Update(saved.version + 1, progress.submissions, stop, changed or None)
+    experiment = HostedExperiment.from_json(saved.state)
+    fresh = submissions.answers(database, experiment_id, saved.told, progress.submissions)
+    answers = ((request, unpack(sums)) for request, sums in fresh)
+    tell(experiment, answers, update)
+    return update, _plan(experiment)
+
+
+def tell(
+    experiment: HostedExperiment,
+    answers: Iterable[tuple[str, Answer]],
+    update: experiments.Update,
+) -> None:
+    """Give an experiment the answers to earlier requests, and then those to its open one."""
+    by_request: dict[str, list[Answer]] = defaultdict(list)
+    for request_id, answer in answers:
+        parts = by_request[request_id]
+        parts.append(answer)
+        if len(parts) == _MERGE_EVERY:
+            parts[:] = [Answer.merge(parts)]
+    request = experiment.ask()
+    present = by_request.pop(request.id, []) if request else []
+    for request_id, parts in by_request.items():
+        experiment.tell_late(request_id, Answer.merge(parts))
+    for request_id, (missing, lost) in (update.unanswered or {}).items():
+        if (present or request is None or request_id != request.id) and hasattr(
+            experiment, "set_missing"
+        ):
+            experiment.set_missing(request_id, missing, written_off=lost)
+    # The late answers alone may have ended it.
+    if request and present and experiment.ask() is None:
+        experiment.tell_late(request.id, Answer.merge(present))
+    elif request and present:
+        experiment.tell(request.id, Answer.merge(present))
+    if update.stop:
+        experiment.stop()
+
+
+def _begin(
+    settings: Settings, text: str
+) -> tuple[dict[str, Any], experiments.Checkpoint, dict[str, Any]]:
+    """A new experiment's reader, its first plan and its own columns."""
+    request = json.loads(text)
+    if webhook := request.get("webhook"):
+        webhooks.allowed_url(webhook["url"], settings)
+        webhook = {"signature": "standard"} | webhook
+    # Some action has a row at every step and state, and at first it is usually every action.
+    states, actions = request.get("states") or [""], request["actions"]
+    labels = sum(len(json.dumps(state)) for state in states) * len(actions)
+    labels += sum(len(json.dumps(action)) for action in actions) * len(states)
+    _check_lease(request["horizon"] * (labels + _ROW_BYTES * len(states) * len(actions)), settings)
+    with tables.arguments(reading(settings.database_url), request) as given:
+        experiment = HostedExperiment(**given, limits=settings.limits)
+    check_labels("policies", (row.policy for row in experiment.result().estimates), settings)
+    columns = {name: request.get(name) for name in ("name", "answer_seconds", "bound_lost")}
+    columns["lease_seconds"] = request.get("lease_seconds") or settings.lease_seconds
+    return experiment.reader.state(), _plan(experiment), columns | {"webhook": webhook}
+
+
+def _check_lease(size: int, settings: Settings) -> None:
+    if size > settings.max_lease_bytes:
+        raise LimitError(
+            f"A lease, with a row for each step, state and action, would take about {size:,} "
+            f"bytes, and the limit is {settings.max_lease_bytes:,}. Use fewer of them or shorter "
+            "labels, or raise PERP_OPE_MAX_LEASE_BYTES."
+        )
+
+
+def _plan(experiment: HostedExperiment) -> experiments.Checkpoint:
+    request = experiment.ask()
+    asked = None if request is None else _round(request)
+    return experiments.Checkpoint(experiment.to_json(), experiment.result().to_dict(), asked)
+
+
+def _round(request: Request) -> experiments.OpenRound:
+    shares = getattr(request, "shares", None)
+    frames = [request.policy]
+    if shares is not None:
+        shares = {name: float(share) for name, share in shares.items() if share > 0}
+        arms = request.policy.groupby("policy", sort=False, observed=True)
+        frames = [arms.get_group(name).drop(columns="policy") for name in shares]
+    lines = (
+        json.dumps(frame.to_dict("records"), separators=(",", ":"), allow_nan=False)
+        for frame in frames
+    )
+    return experiments.OpenRound(request.id, "\n".join(lines), request.episodes, shares)
+
+
+def describe(database: Database, experiment_id: str) -> responses.ExperimentSchema:
+    """How an experiment stands at one moment."""
+    with database.read() as connection:
+        progress = experiments.get(connection, experiment_id)
+        outcome = experiments.outcome(connection, experiment_id)
+        held = leases.open_now(connection, experiment_id)
+        shares = experiments.shares(connection, progress)
+    return responses.ExperimentSchema(
+        **outcome | asdict(progress) | {"leases": held, "shares": shares}
+    )
