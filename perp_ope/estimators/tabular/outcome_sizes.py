@@ -174,4 +174,5 @@ def _farther(mean: Floats, low: Floats | float, high: Floats | float) -> Floats:
 
 def _sizes(now: Floats, per_move: Floats, later: Floats) -> Floats:
     """now[c] + per_move[c] · later[p], in one pass: [C, P + 1]."""
-    return np.column_stack([now, per_move]) @ np.vstack([np.ones_like(later), later])
+    sizes: Floats = np.column_stack([now, per_move]) @ np.vstack([np.ones_like(later), later])
+    return sizes
