@@ -1,5 +1,6 @@
 """What every estimator gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from perp_ope.core.arrays import Flags, Floats
+from perp_ope.core.episodes import Episodes
 
 
 class PseudoOutcomes(NamedTuple):
@@ -50,3 +52,6 @@ class Estimate:
     """[P]: the chance that an episode meets a cell with no data."""
     usable: Flags | bool = True
     """[P + 1]: the figures that mean something, as those of collapsed weights do not."""
+    by_episode: Callable[[Episodes], Floats] | None = None
+    """The influence function [episodes, P + 1] on the batches of the sample, as
+    `cluster_covariance` takes it. Ratios of metrics need it."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from perp_ope.errors import LimitError
 from perp_ope.estimators.tabular.attribution import Attribution
+from perp_ope.estimators.tabular.by_episode import EpisodeInfluence
 from perp_ope.estimators.tabular.cluster_dof import ClusterDof
 from perp_ope.estimators.tabular.covariance import covariance
 from perp_ope.estimators.tabular.fitted import FittedEstimator, Method
@@ -80,7 +81,8 @@ def analyse(fitted: FittedEstimator, bounds: ReturnBounds) -> TabularEstimate:
             del traffic  # So that two steps' tables are never held at once.
     attribution.add_leaps(guard.leaps)
     lacking = widening.result()
-    squares = covariance(Influence.of(fitted, mass, attribution.parts))
+    influence = Influence.of(fitted, mass, attribution.parts)
+    squares = covariance(influence)
     gaps, values, as_seen = guard.variances(squares.gram)
     return TabularEstimate(
         point=np.append(differences.result()[:-1], fitted.reference_value),
@@ -91,6 +93,7 @@ def analyse(fitted: FittedEstimator, bounds: ReturnBounds) -> TabularEstimate:
         below=lacking.below,
         above=lacking.above,
         unsupported=lacking.chance[:-1],
+        by_episode=EpisodeInfluence(influence),
         attribution=attribution,
         support=lacking,
         seen_guard=as_seen,
