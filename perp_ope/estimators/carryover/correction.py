@@ -119,10 +119,11 @@ class Correction:
     def _through_censoring(self, own: slice) -> Floats:
         """g is in proportion to the number of episodes, and to the chance of being observed."""
         log = self.scores.log
-        return self.scores.censoring.influence(log.step[own], log.next_state[own], self._by_step)
+        return self.scores.censoring.influence(log.step[own], log.next_state[own], self.by_step)
 
     @cached_property
-    def _by_step(self) -> Floats:
+    def by_step(self) -> Floats:
+        """The part of X that is credited to each step's actions: [H, P + 1]."""
         log = self.scores.log
         parts: Floats = _summing(log.step, log.shape.horizon) @ (self.scores.excess.T * self.later)
         return parts

@@ -4,7 +4,8 @@
 
 The sum over h is the first-order term of the gap to doubly robust, and is related to
 Differences-in-Q (Farias, Li, Peng and Zheng, 2022). It has mean 0 where the state is Markov, and
-its variance grows as a power of the horizon. `scores` has the notation.
+its variance grows as a power of the horizon. `scores` has the notation, and `remainder` deals
+with the terms of higher order.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,13 @@ from perp_ope.core.episodes import Episodes
 from perp_ope.errors import InputError, mention
 from perp_ope.estimators.carryover.correction import Correction, from_reference
 from perp_ope.estimators.carryover.randomisation import drawn_afresh
-from perp_ope.estimators.carryover.remainder import squared_remainders
-from perp_ope.estimators.carryover.scores import CarryScores, beside_reference_log, randomised_fit
+from perp_ope.estimators.carryover.remainder import GapScores, remainder
+from perp_ope.estimators.carryover.scores import (
+    CarryScores,
+    LoggedRows,
+    beside_reference_log,
+    randomised_fit,
+)
 from perp_ope.estimators.tabular.covariance import markov_covariance
 from perp_ope.estimators.tabular.episode_sums import tabulated
 from perp_ope.estimators.tabular.estimator import analyse, direct_method, with_pooled_logs
@@ -83,14 +89,16 @@ def corrected(task: Task, lags: list[int]) -> CarryoverEstimate:
     plain = task.shared(direct_method) if sample.reference is None else analyse(fitted, task.bounds)
     scores, points, errors = CarryScores.of(fitted), [], []
     for lag in lags:
-        correction = Correction.of(fitted, scores, lag)
-        point, covariance = plain.point + from_reference(correction.size), _covariance(correction)
+        shift, covariance, unknown = _at_lag(Correction.of(fitted, scores, lag))
+        point = plain.point + shift
         points.append(point[:-1])
-        errors.append(np.sqrt(np.diag(covariance)[:-1]))
+        errors.append(np.sqrt(np.maximum(np.diag(covariance)[:-1], 0.0)))
 
-    remainders = squared_remainders(correction)
-    gaps = plain.guard._replace(total=plain.guard.total + remainders[:-1, :-1])
-    values = plain.value_guard._replace(total=plain.value_guard.total + remainders[:-1, -1])
+    apart = np.pad(unknown[:-1, :-1], (0, 1))
+    own = np.diag(apart)
+    pairs = np.maximum(own[:, None] + own - 2 * apart, 0.0)
+    whole = np.maximum(own + 2 * np.append(unknown[-1, :-1], 0.0) + unknown[-1, -1], 0.0)
+    gaps, values = _with_bias(plain.guard, pairs), _with_bias(plain.value_guard, whole)
     below, above = plain.below, plain.above
     if sample.reference is not None:
         # The reference's value is its log's mean return, which needs no model.
@@ -114,29 +122,38 @@ def corrected(task: Task, lags: list[int]) -> CarryoverEstimate:
     )
 
 
-def _covariance(correction: Correction) -> Floats:
+def _with_bias(guard: PseudoOutcomes, squared: Floats) -> PseudoOutcomes:
+    return guard._replace(total=guard.total + squared)
+
+
+def _at_lag(correction: Correction) -> tuple[Floats, Floats, Floats]:
+    """What to add to the direct method, the sum's covariance, and that of the bias still left."""
     sample, influence = correction.fitted.sample, correction.influence()
     assert sample.source is not None
-    width = len(correction.scores.share)
+    width, gaps = len(correction.scores.share), GapScores.of(correction.scores, correction.lags)
     through_fit = tabulated(influence, [False, True] if sample.reference_rows else [False])
-    whole = partial(
-        _influence, through_fit, correction.scores, correction.lags, sample.reference is not None
-    )
-    gram = cluster_covariance(sample.source, whole, width).gram
+    both = partial(_influence, through_fit, gaps, sample.reference is not None)
+    gram = cluster_covariance(sample.source, both, 2 * width).gram
+    rest = remainder(correction, gaps, gram[width:, width:])
+    mixed = np.hstack([np.eye(width), np.diag(rest.trust)])
+    covariance = mixed @ gram @ mixed.T
     if sample.reference is not None and not sample.reference_rows:
         terms = partial(influence.terms, reference=True)
-        return gram + markov_covariance(sample.reference, terms, width, reference=True).gram
-    return gram
+        covariance += markov_covariance(sample.reference, terms, width, reference=True).gram
+    return from_reference(correction.size) + rest.size, covariance, rest.unknown
 
 
 def _influence(
-    through_fit: Callable[[Episodes], Floats],
-    scores: CarryScores,
-    lags: int,
-    reference_log: bool,
-    batch: Episodes,
+    through_fit: Callable[[Episodes], Floats], gaps: GapScores, reference_log: bool, batch: Episodes
 ) -> Floats:
-    parts = (from_reference(scores.credited(rows, lags, 1.0)) for rows in scores.pieces([batch]))
-    own = beside_reference_log(batch, parts, len(scores.share))
-    own[:, -1] *= not reference_log
-    return own + through_fit(batch)
+    """Each episode's on the first-order estimate, and then on the gap: [episodes, 2 (P + 1)]."""
+    scores, width = gaps.scores, len(gaps.state_weight)
+
+    def terms(rows: LoggedRows) -> Floats:
+        both = scores.credited(rows, gaps.lags, 1.0), rows.by_episode(gaps.terms(rows)[0])
+        return np.hstack([from_reference(part) for part in both])
+
+    own = beside_reference_log(batch, map(terms, scores.pieces([batch])), 2 * width)
+    own[:, width - 1 :: width] *= not reference_log
+    own[:, :width] += through_fit(batch)
+    return own

@@ -1,85 +1,97 @@
-"""An allowance for the bias that a first-order correction leaves.
+"""The bias that a first-order correction leaves, estimated by empirical Bayes shrinkage.
 
-Full importance weights W_t = Π_{h≤t} π/μ̂ leave none, so the gap to doubly robust measures it:
+Importance weights over the same L steps, W_t = w̄_{t−L} Π_{t−L ≤ h ≤ t} π/μ̂, leave none. So the
+remainder is measured by the gap to doubly robust:
 
     gap = mean over episodes of Σ_t (W_t − w_t (1 + G_t)) δ_t
 
 That gap is noisy, and on long episodes says nothing. So the remainder is taken to be normal about
-0, with a spread in proportion to the correction, and the gap updates that. Its mean square is then
-added to the variance. With enough data that is the gap squared, whatever the correction.
+0, with a spread in proportion to the correction, and the gap updates that. A small log keeps the
+first-order estimate, and a large enough one gets doubly robust, which has no bias.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from perp_ope.core.arrays import Floats, ratio, total
 from perp_ope.core.episodes import Episodes
-from perp_ope.estimators.carryover.correction import Correction
-from perp_ope.estimators.carryover.scores import CarryScores, LoggedRows, beside_reference_log
+from perp_ope.estimators.carryover.correction import Correction, from_reference
+from perp_ope.estimators.carryover.scores import CarryScores, LoggedRows
 from perp_ope.estimators.importance.weights import HEAVIEST
-from perp_ope.inference.cluster_covariance import cluster_covariance
 
-_Gaps = Callable[[LoggedRows], tuple[Floats, Floats]]
-
-_PRIOR_SHARE = 0.25
+_PRIOR_SHARE = 0.15
 """The remainder's standard deviation before the gap is seen, as a share of the correction."""
 _CLEAR = 3.0
 """A gap of more standard errors than this is believed, however small the correction."""
 
 
-def squared_remainders(correction: Correction) -> Floats:
-    """For the gap between each two columns, and a last that is known to be 0: [P + 2, P + 2]."""
-    scores, source = correction.scores, correction.fitted.sample.source
+class Remainder(NamedTuple):
+    """For the P differences, and then the reference's value."""
+
+    trust: Floats
+    """[P + 1]: the share of the gap that is added to the estimate."""
+    size: Floats
+    """[P + 1]: what is added."""
+    unknown: Floats
+    """[P + 1, P + 1]: the covariance of the bias that may still be left."""
+
+
+@dataclass(frozen=True, eq=False)
+class GapScores:
+    """The gap's terms, from tables [P + 1, T] over the entries of the log's counts."""
+
+    scores: CarryScores
+    lags: int
+    state_weight: Floats
+    """w̄."""
+    action_ratio: Floats
+    """π/μ̂."""
+
+    @classmethod
+    def of(cls, scores: CarryScores, lags: int) -> "GapScores":
+        """Over so many lags."""
+        weight = scores.share / scores.censoring.weight[scores.log.step]
+        return cls(scores, lags, weight - scores.excess, ratio(weight, weight - scores.excess))
+
+    def terms(self, rows: LoggedRows) -> tuple[Floats, Floats]:
+        """Each row's part of the gap, and of its step's mean W: [P + 1, rows]."""
+        scores, step, own = self.scores, rows.batch.step, rows.of(self.action_ratio)
+        unplayed = own <= 0
+        power = rows.before(np.log(own + unplayed), self.lags)
+        full = np.exp(np.minimum(power, np.log(HEAVIEST), out=power), out=power)
+        full *= rows.before(unplayed.astype(np.float64), self.lags) == 0
+        first = rows.entry[np.arange(len(step)) - np.minimum(step, self.lags)]
+        full *= own * self.state_weight.take(first, axis=1) * scores.censoring.weight[step]
+        marginal = rows.of(scores.share) * (1 + scores.earlier(rows, self.lags))
+        return (full - marginal) * scores.temporal_differences(rows), full
+
+    def sums(self, batches: Iterator[Episodes]) -> Floats:
+        """The gap, and then each step's mean W: [1 + H, P + 1]."""
+        sums = np.zeros((1 + self.scores.log.shape.horizon, len(self.state_weight)))
+        for rows in self.scores.pieces(batches):
+            gap, full = map(rows.weighted, self.terms(rows))
+            sums[0] += gap.sum(axis=1)
+            sums[1:] += np.transpose([total(rows.batch.step, row, len(sums) - 1) for row in full])
+        return sums
+
+
+def remainder(correction: Correction, gaps: GapScores, covariance: Floats) -> Remainder:
+    """From the `covariance` of the gaps of the P differences and the reference's value."""
+    source, log = correction.fitted.sample.source, gaps.scores.log
     assert source is not None
-    log, width = scores.log, len(scores.share)
-    usual = scores.share - scores.excess * scores.censoring.weight[log.step]
-    action_ratio = ratio(scores.share, usual)
-    gaps = partial(_gaps, scores, action_ratio, correction.lags)
-    sums = np.sum(source.map(partial(_sums, scores, gaps)), axis=0)
-    gram = cluster_covariance(source, partial(_by_episode, scores, gaps), width).gram
+    sums = np.sum(source.map(gaps.sums), axis=0)
+    # The steps' corrections may cancel each other, where their remainders do not.
+    gap, scale = from_reference(sums[0]), np.abs(from_reference(correction.by_step)).sum(axis=0)
 
     # Weights that have collapsed show no variance, but then their mean falls short.
-    visits = np.array([total(log.step, log.count * row, len(sums) - 1) for row in scores.share])
-    lost = np.append(np.abs(sums[1:] - visits.T).max(axis=0), 0.0)
-    size, gap = (
-        np.subtract.outer(x, x) for x in np.pad([correction.size, sums[0]], ((0, 0), (0, 1)))
-    )
-    gram = np.pad(gram, (0, 1))
-    noise = np.maximum(np.diag(gram)[:, None] + np.diag(gram) - 2 * gram, 0.0)
-    noise += (np.maximum.outer(lost, lost) * size) ** 2
+    visits = [total(log.step, log.count * row, log.shape.horizon) for row in gaps.scores.share]
+    lost = np.abs(sums[1:].T - visits).max(axis=1)
+    noise = np.diag(covariance) + (np.maximum(lost, lost[-1]) * scale) ** 2
 
-    prior = (_PRIOR_SHARE * size) ** 2 + np.maximum(gap**2 - _CLEAR**2 * noise, 0.0)
+    prior = (_PRIOR_SHARE * scale) ** 2 + np.maximum(gap**2 - _CLEAR**2 * noise, 0.0)
     trust = ratio(prior, prior + noise)
-    squares: Floats = (trust * gap) ** 2 + trust * noise
-    return squares
-
-
-def _gaps(
-    scores: CarryScores, action_ratio: Floats, lags: int, rows: LoggedRows
-) -> tuple[Floats, Floats]:
-    """Each row's part of the gap, and of its step's mean W: [P + 1, rows]."""
-    full, batch = rows.of(action_ratio), rows.batch
-    row, ends = batch.offsets[:-1], batch.offsets[1:]
-    while (going := row + 1 < ends).any():
-        row, ends = row[going] + 1, ends[going]
-        full[:, row] = np.minimum(full[:, row] * full[:, row - 1], HEAVIEST)
-    full *= scores.censoring.weight[batch.step]
-    marginal = rows.of(scores.share) * (1 + scores.earlier(rows, lags))
-    return (full - marginal) * scores.temporal_differences(rows), full
-
-
-def _sums(scores: CarryScores, gaps: _Gaps, batches: Iterator[Episodes]) -> Floats:
-    """The gap, and then each step's mean W: [1 + H, P + 1]."""
-    sums = np.zeros((1 + scores.log.shape.horizon, len(scores.share)))
-    for rows in scores.pieces(batches):
-        gap, full = map(rows.weighted, gaps(rows))
-        sums[0] += gap.sum(axis=1)
-        sums[1:] += np.transpose([total(rows.batch.step, row, len(sums) - 1) for row in full])
-    return sums
-
-
-def _by_episode(scores: CarryScores, gaps: _Gaps, batch: Episodes) -> Floats:
-    parts = (rows.by_episode(gaps(rows)[0]) for rows in scores.pieces([batch]))
-    return beside_reference_log(batch, parts, len(scores.share))
+    left = ratio((1 - trust) * np.sqrt(prior), np.sqrt(np.diag(covariance)))
+    return Remainder(trust, trust * gap, covariance * np.outer(left, left))
