@@ -3,13 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from perp_ope import InputError, Limits
+from perp_ope.estimators.carryover import estimator
 from perp_ope.estimators.carryover.correction import Correction, from_reference
 from perp_ope.estimators.carryover.estimator import corrected
+from perp_ope.estimators.carryover.remainder import GapScores, Remainder
 from perp_ope.estimators.carryover.scores import CarryScores, randomised_fit
 from perp_ope.estimators.task import Task
 from perp_ope.options.evaluation import EvaluationOptions
+from tests.support.carryover import named
 from tests.support.episodes import InMemory, take
 from tests.support.hidden_state import Partitioned
 from tests.support.variants import Variant, World
@@ -21,6 +26,16 @@ VARIANTS = [
     Variant(stationary=True, reference_log=False),
     Variant(stationary=True, named=False, holes=True, discount=0.8),
 ]
+
+
+@pytest.fixture
+def first_order(monkeypatch):
+    """Without the shrinkage, which is not differentiable."""
+
+    def nothing(correction, gaps, covariance):
+        return Remainder(0 * covariance[0], 0 * covariance[0], 0 * covariance)
+
+    monkeypatch.setattr(estimator, "remainder", nothing)
 
 
 def task_of(world, sample):
@@ -37,7 +52,7 @@ def differences(world, sample, lags):
 
 
 @pytest.mark.parametrize("lags", [1, 2])
-def test_it_is_the_formula_row_by_row(lags):
+def test_it_is_the_formula_row_by_row(lags, first_order):
     world = World(Variant(reference_log=False, discount=0.9))
     [log], (horizon, states, _) = world.logs(600), world.shape
     policy, cells = world.stated.dense(2), (log.step, log.state, log.action)
@@ -72,7 +87,7 @@ def test_it_is_the_formula_row_by_row(lags):
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 @pytest.mark.parametrize("lags", [1, 2])
-def test_covariance_is_the_sum_of_squared_derivatives(variant, lags):
+def test_covariance_is_the_sum_of_squared_derivatives(variant, lags, first_order):
     """The infinitesimal jackknife, which refits the model, on logs with thin and empty cells."""
     world, scale = World(variant, seed=1), 1e6
     logs = world.logs(20)
@@ -94,7 +109,7 @@ def test_covariance_is_the_sum_of_squared_derivatives(variant, lags):
     [Variant(cut=True, named=False), Variant(cut=True, stationary=True), Variant(clustered=True)],
     ids=str,
 )
-def test_standard_errors_match_a_bootstrap(variant):
+def test_standard_errors_match_a_bootstrap(variant, first_order):
     world = World(variant)
     logs = world.logs(1500)
 
@@ -138,3 +153,95 @@ def test_partitions_and_batches_change_nothing(variant):
     np.testing.assert_allclose(split.point, whole.point)
     np.testing.assert_allclose(split.covariance, whole.covariance, atol=1e-12)
     np.testing.assert_allclose(split.guard.total, whole.guard.total)
+
+
+def test_the_gap_leads_to_full_importance_weights():
+    world = World(Variant(reference_log=False))
+    [log] = world.logs(600)
+    task = task_of(world, world.sample([log]))
+    scores = CarryScores.of(randomised_fit(task.sample, task.candidates, task.options))
+    [rows] = scores.pieces([log])
+    played, cells = np.zeros(world.shape), (log.step, log.state, log.action)
+    np.add.at(played, cells, 1)
+    ratios = (world.stated.dense(1) * played.sum(axis=2, keepdims=True) / played)[cells]
+    full = np.concatenate([np.cumprod(part) for part in np.split(ratios, log.offsets[1:-1])])
+    gap = GapScores.of(scores, 2).sums(iter([log]))[0, 1]
+    expected = full @ scores.temporal_differences(rows)[1] / 600
+    assert scores.credited(rows, 2, 1.0)[:, 1].sum() + gap == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"stationary": True}, {"discount": 0.8}], ids=str)
+def test_it_finds_what_muting_costs(options):
+    fatigue = named("fatigue")
+    values = fatigue.known.values(fatigue.policies, options.get("discount", 1.0))
+    log = fatigue.log(6000, np.random.default_rng(0))
+    plain, found = (
+        fatigue.evaluate(log, estimator=name, **options).to_frame()
+        for name in ("difference", "carryover")
+    )
+    exact = values - values[0]
+    assert ((found["simultaneous_low"] <= exact) & (exact <= found["simultaneous_high"])).all()
+    errors = [np.abs(frame["difference"] - exact).max() for frame in (plain, found)]
+    assert errors[1] < errors[0] / 2
+
+
+def test_a_huge_log_loses_the_second_order_bias():
+    fatigue, rng = named("fatigue"), np.random.default_rng(0)
+    rows = fatigue.known.episodes(uniform(fatigue.shape), 150_000, rng)
+    paths = np.column_stack([x.reshape(-1, 6) for x in (rows.state, rows.action, rows.reward)])
+    _, first, times = np.unique(paths @ 2 ** np.arange(18), return_index=True, return_counts=True)
+    sample = sample_of(fatigue.shape, replace(take(rows, first), weight=1.0 * times, copies=times))
+    candidates = Candidates.named(fatigue.policies, np.zeros((6, 0, 7), dtype=np.int32), 0)
+    task = Task(sample, candidates, 0, ReturnBounds.of(6, (0, 1)), EvaluationOptions())
+    found = Inference(corrected(task, [5]), candidates.identical, np.ones(8, dtype=bool), 0.99)
+    for policy, exact in enumerate(fatigue.differences):
+        low, high = found.simultaneous(policy)
+        assert low <= exact <= high < low + 0.2
+
+
+def test_no_lags_is_the_direct_method_and_the_curve_ends_at_the_estimate():
+    fatigue = named("fatigue")
+    log = fatigue.log(1000, np.random.default_rng(0))
+    direct, none, two = (
+        fatigue.evaluate(log, **options)
+        for options in (
+            {"estimator": "model"},
+            {"estimator": "carryover", "lags": 0},
+            {"estimator": "carryover", "lags": 2},
+        )
+    )
+    figures = ["difference", "difference_low", "value_high"]
+    np.testing.assert_allclose(none.to_frame()[figures], direct.to_frame()[figures], atol=1e-9)
+    assert two.profile.points == (0, 1, 2)
+    curve = {curve.policy: curve for curve in two.profile.curves}["all_from1"].differences
+    assert curve[::2] == pytest.approx([x.policies[4].difference for x in (direct, two)])
+
+
+@pytest.mark.parametrize("arms", [(0, 4), (0, 1, 2, 3, 4, 5, 6), (3,)], ids=str)
+def test_a_log_in_which_each_episode_keeps_its_arm_is_refused(arms):
+    fatigue = named("fatigue")
+    with pytest.raises(InputError, match=r"drawn afresh.*mixture"):
+        fatigue.evaluate(
+            fatigue.by_user(300, np.random.default_rng(0), arms), estimator="carryover"
+        )
+
+
+def test_clusters_may_share_their_fresh_draws():
+    log = named("fatigue").log(60, np.random.default_rng(0))
+    copies = [log.assign(user=log["episode"], episode=log["episode"] + 60 * k) for k in range(20)]
+    found = named("fatigue").evaluate(pd.concat(copies), estimator="carryover", cluster="user")
+    once = named("fatigue").evaluate(log, estimator="carryover")
+    assert found.policies[4].stderr == pytest.approx(once.policies[4].stderr)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lags": 2}, "lags.*carryover"),
+        ({"estimator": "carryover", "lags": 6}, "more than 5 steps"),
+        ({"estimator": "carryover", "limits": Limits(table=1000)}, "fewer policies"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(InputError, match=message):
+        named("fatigue").evaluate(named("fatigue").log(100, np.random.default_rng(0)), **options)
