@@ -69,7 +69,7 @@ def test_a_test_by_user_draws_no_alarm(name):
 def test_rounding_is_not_carry_over():
     log = named("fatigue").log(2000, np.random.default_rng(0))
     log = log.assign(reward=0.1 + 0.7 * (log["action"] == "push"))
-    assert warning(named("fatigue").evaluate(log)) is None
+    assert warning(fatigue_with("all_from1").evaluate(log)) is None
 
 
 @pytest.mark.parametrize(("name", "carries"), [("fatigue", True), ("scattered", False)])

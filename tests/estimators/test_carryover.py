@@ -13,9 +13,12 @@ from perp_ope.estimators.carryover.estimator import corrected
 from perp_ope.estimators.carryover.remainder import GapScores, Remainder
 from perp_ope.estimators.carryover.scores import CarryScores, randomised_fit
 from perp_ope.estimators.task import Task
+from perp_ope.inference.intervals import Inference
+from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.options.evaluation import EvaluationOptions
+from perp_ope.policies.candidates import Candidates
 from tests.support.carryover import named
-from tests.support.episodes import InMemory, take
+from tests.support.episodes import InMemory, sample_of, take, uniform
 from tests.support.hidden_state import Partitioned
 from tests.support.variants import Variant, World
 
@@ -231,7 +234,7 @@ def test_clusters_may_share_their_fresh_draws():
     copies = [log.assign(user=log["episode"], episode=log["episode"] + 60 * k) for k in range(20)]
     found = named("fatigue").evaluate(pd.concat(copies), estimator="carryover", cluster="user")
     once = named("fatigue").evaluate(log, estimator="carryover")
-    assert found.policies[4].stderr == pytest.approx(once.policies[4].stderr)
+    assert found.policies[4].difference_stderr == pytest.approx(once.policies[4].difference_stderr)
 
 
 @pytest.mark.parametrize(

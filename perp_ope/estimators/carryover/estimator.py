@@ -35,7 +35,7 @@ from perp_ope.inference.cluster_covariance import cluster_covariance
 from perp_ope.inference.estimate import Estimate, PseudoOutcomes
 from perp_ope.mdp.censoring import CensoringWeights
 
-_CURVE_FIGURES = 200_000_000
+_CURVE_FIGURES = 20_000_000
 """The rows × policies × points that the curve against the lag may take, beyond its two ends."""
 
 
@@ -89,7 +89,10 @@ def corrected(task: Task, lags: list[int]) -> CarryoverEstimate:
     plain = task.shared(direct_method) if sample.reference is None else analyse(fitted, task.bounds)
     scores, points, errors = CarryScores.of(fitted), [], []
     for lag in lags:
-        shift, covariance, unknown = _at_lag(Correction.of(fitted, scores, lag))
+        if lag == 0 < lags[-1] and not task.options.stationary:
+            shift, covariance = 0 * plain.point, plain.covariance
+        else:
+            shift, covariance, unknown = _at_lag(Correction.of(fitted, scores, lag))
         point = plain.point + shift
         points.append(point[:-1])
         errors.append(np.sqrt(np.maximum(np.diag(covariance)[:-1], 0.0)))

@@ -29,7 +29,7 @@ from perp_ope.policies.candidates import Candidates
 
 _TABLES = 8
 """About how many figures are held for each transition and policy."""
-_FIGURES_AT_ONCE = 200_000
+_FIGURES_AT_ONCE = 100_000
 _LEAST_ROWS = 2_000
 _KEYS_AN_ENTRY = 16
 """Up to so many possible transitions for each that occurs, all are listed, and none sought."""
@@ -66,10 +66,18 @@ class LoggedRows(NamedTuple):
 
     def before(self, figures: Floats, lags: int) -> Floats:
         """For each row, the sum over the `lags` rows before it in its episode."""
-        running = _running(figures)
-        first = np.arange(len(self.entry)) - np.minimum(self.batch.step, lags)
-        sums: Floats = running[:, :-1] - running.take(first, axis=1)
+        running, lengths = _running(figures), self.batch.lengths
+        if lags >= lengths.max() - 1:
+            begun = running[:, self.batch.offsets[:-1]].repeat(lengths, axis=1)
+        else:
+            begun = running.take(self.first(lags), axis=1)
+        sums: Floats = np.subtract(running[:, :-1], begun, out=begun)
         return sums
+
+    def first(self, lags: int) -> Ints:
+        """For each row, the one that is `lags` before it, or else its episode's first."""
+        first: Ints = np.arange(len(self.entry)) - np.minimum(self.batch.step, lags)
+        return first
 
     def after(self, figures: Floats, lags: int) -> Floats:
         """For each row, the sum over the `lags` rows after it in its episode."""
@@ -89,7 +97,8 @@ class LoggedRows(NamedTuple):
 
 
 def _running(figures: Floats) -> Floats:
-    running = np.zeros((len(figures), figures.shape[1] + 1))
+    running = np.empty((len(figures), figures.shape[1] + 1))
+    running[:, 0] = 0.0
     np.cumsum(figures, axis=1, out=running[:, 1:])
     return running
 
@@ -145,7 +154,8 @@ class CarryScores:
     def temporal_differences(self, rows: LoggedRows) -> Floats:
         """δ: [P + 1, rows]."""
         surprise = rows.of(self.surprise)
-        surprise += rows.of(self.discount) * rows.batch.reward
+        discounted = self.discount[-1] != 1
+        surprise += rows.of(self.discount) * rows.batch.reward if discounted else rows.batch.reward
         return surprise
 
     def earlier(self, rows: LoggedRows, lags: int) -> Floats:
