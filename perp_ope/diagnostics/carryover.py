@@ -5,7 +5,7 @@ reference. The test is of their difference, so it aims at the very figure that i
 variance leaves out the fit of the model, which under that hypothesis can only lower it.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -18,7 +18,12 @@ from perp_ope.core.episodes import Episodes, Sample
 from perp_ope.errors import InputError, mention
 from perp_ope.estimators.carryover.estimator import corrected
 from perp_ope.estimators.carryover.randomisation import choices, drawn_afresh
-from perp_ope.estimators.carryover.scores import CarryScores, beside_reference_log, randomised_fit
+from perp_ope.estimators.carryover.scores import (
+    CarryScores,
+    LoggedRows,
+    beside_reference_log,
+    randomised_fit,
+)
 from perp_ope.estimators.task import Task
 from perp_ope.inference.cluster_covariance import cluster_covariance
 from perp_ope.inference.direction import as_gains
@@ -52,10 +57,13 @@ class CarryoverSums:
         assert sample.source is not None
         fitted = randomised_fit(sample, candidates, options)
         scores, episodes = CarryScores.of(fitted), sample.logging.episodes
-        score, variance = reduce(add, sample.source.map(partial(_sums, scores)))
+        width = len(candidates.policies) - 1
+        if np.abs(scores.excess[-1]).max() < _ROUNDING:  # The reference made the log.
+            scores = scores.select(slice(width))
+        score, variance = reduce(add, sample.source.map(partial(_sums, scores, width)))
         if sample.clustered:
-            by_episode = partial(_by_episode, scores)
-            variance = np.diag(cluster_covariance(sample.source, by_episode, len(score)).gram)
+            by_episode = partial(_by_episode, scores, width)
+            variance = np.diag(cluster_covariance(sample.source, by_episode, width).gram)
         variance = variance + (_ROUNDING * np.abs(fitted.value).max()) ** 2
         return cls(score * episodes, variance * episodes**2, episodes)
 
@@ -138,23 +146,22 @@ def _figure(name: str, before: IntervalEstimate, after: IntervalEstimate) -> str
     return f"{name} is {after.estimate:+.3g}{interval} and not {before.estimate:+.3g}"
 
 
-def _differences(
-    scores: CarryScores, batches: Iterable[Episodes]
-) -> Iterator[tuple[Episodes, Floats]]:
+def _differences(scores: CarryScores, width: int, rows: LoggedRows) -> Floats:
+    """[episodes, width]. The reference's column follows those, unless it is 0."""
+    own = scores.credited(rows, scores.log.shape.horizon - 1, 0.0)
+    return own if own.shape[1] == width else own[:, :-1] - own[:, -1:]
+
+
+def _sums(scores: CarryScores, width: int, batches: Iterator[Episodes]) -> Floats:
+    sums = np.zeros((2, width))
     for rows in scores.pieces(batches):
-        own = scores.credited(rows, scores.log.shape.horizon - 1, 0.0)
-        yield rows.batch, own[:, :-1] - own[:, -1:]
-
-
-def _sums(scores: CarryScores, batches: Iterator[Episodes]) -> Floats:
-    sums = np.zeros((2, len(scores.share) - 1))
-    for batch, apart in _differences(scores, batches):
+        batch, apart = rows.batch, _differences(scores, width, rows)
         weight = np.ones(len(batch)) if batch.weight is None else batch.weight
         sums[0] += weight @ apart
         sums[1] += (weight**2 if batch.copies is None else weight**2 / batch.copies) @ apart**2
     return sums
 
 
-def _by_episode(scores: CarryScores, batch: Episodes) -> Floats:
-    parts = (apart for _, apart in _differences(scores, [batch]))
-    return beside_reference_log(batch, parts, len(scores.share) - 1)
+def _by_episode(scores: CarryScores, width: int, batch: Episodes) -> Floats:
+    parts = (_differences(scores, width, rows) for rows in scores.pieces([batch]))
+    return beside_reference_log(batch, parts, width)

@@ -17,6 +17,7 @@ from perp_ope.inference.intervals import Inference
 from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.options.evaluation import EvaluationOptions
 from perp_ope.policies.candidates import Candidates
+from perp_ope.tuning import TUNING
 from tests.support.carryover import named
 from tests.support.episodes import InMemory, sample_of, take, uniform
 from tests.support.hidden_state import Partitioned
@@ -248,3 +249,31 @@ def test_clusters_may_share_their_fresh_draws():
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         named("fatigue").evaluate(named("fatigue").log(100, np.random.default_rng(0)), **options)
+
+
+def test_it_works_with_the_options_that_prepare_a_log(tmp_path, monkeypatch):
+    fatigue, rng = named("fatigue"), np.random.default_rng(0)
+    log, usual = fatigue.log(500, rng), fatigue.log(200, rng, policy=0, first_id=501)
+
+    def figures(log, **options):
+        found = fatigue.evaluate(log, estimator="carryover", lags=2, **options).to_frame()
+        return found[["difference", "value"]].to_numpy()
+
+    arms = pd.concat([log.assign(arm="trial"), usual.assign(arm="usual")])
+    apart = figures(log, reference_logs=usual)
+    np.testing.assert_allclose(figures(arms, arm=("arm", "usual")), apart)
+
+    twice = log[log["episode"] <= 100].assign(episode=lambda rows: rows["episode"] + 500)
+    weighted = figures(log.assign(w=1 + (log["episode"] <= 100)), weight="w")
+    np.testing.assert_allclose(weighted, figures(pd.concat([log, twice])), atol=0.02)
+
+    monkeypatch.setattr(TUNING, "sorted_in_memory", 0)
+    monkeypatch.setattr(TUNING, "batch_rows", 700)
+    log.sample(frac=1, random_state=0).to_csv(tmp_path / "log.csv", index=False)
+    np.testing.assert_allclose(figures(tmp_path / "log.csv", reference_logs=usual), apart)
+
+
+def test_one_step_gets_the_default_estimate():
+    segments = named("segments")
+    log = segments.log(500, np.random.default_rng(0))
+    assert segments.evaluate(log, estimator="carryover").policies == segments.evaluate(log).policies

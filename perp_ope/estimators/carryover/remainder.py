@@ -63,8 +63,8 @@ class GapScores:
         power = rows.before(np.log(own + unplayed), self.lags)
         full = np.exp(np.minimum(power, np.log(HEAVIEST), out=power), out=power)
         full *= rows.before(unplayed.astype(np.float64), self.lags) == 0
-        first = rows.entry[rows.first(self.lags)]
-        full *= own * self.state_weight.take(first, axis=1) * scores.censoring.weight[step]
+        first = rows._replace(entry=rows.entry[rows.first(self.lags)])
+        full *= own * first.of(self.state_weight) * scores.censoring.weight[step]
         marginal = rows.of(scores.share) * (1 + scores.earlier(rows, self.lags))
         return (full - marginal) * scores.temporal_differences(rows), full
 

@@ -7,7 +7,8 @@ For a row at step t, in cell c and state s of the behaviour policy's log:
     δ_t = γ^t r_t + V̂_{t+1}(s') − Q̂_t(c)
     G_t = Σ g_h, over t − L ≤ h < t
 
-Tables here are [P + 1, rows], so that sums along an episode run through adjacent memory.
+Figures are [P + 1, rows], so that sums along an episode run through adjacent memory. Tables over
+the T entries of the counts have that shape too, but each entry's figures are adjacent.
 """
 
 from collections.abc import Iterable, Iterator
@@ -62,7 +63,7 @@ class LoggedRows(NamedTuple):
 
     def of(self, table: Floats) -> Floats:
         """From the entries to the rows."""
-        return table.take(self.entry, axis=-1)
+        return np.ascontiguousarray(table.T.take(self.entry, axis=0).T)
 
     def before(self, figures: Floats, lags: int) -> Floats:
         """For each row, the sum over the `lags` rows before it in its episode."""
@@ -132,7 +133,7 @@ class CarryScores:
             for step, _, flow in fitted.traffic()
         ]
         share, excess, surprise, followed = (
-            np.ascontiguousarray(np.concatenate(table).T) for table in zip(*steps, strict=True)
+            np.concatenate(table).T for table in zip(*steps, strict=True)
         )
         keys, places = log.keys, None
         if log.shape.transitions <= _KEYS_AN_ENTRY * len(keys):
@@ -142,6 +143,13 @@ class CarryScores:
             log.step
         ]
         return cls(log, censoring, share, excess, surprise, discount, followed, keys, places)
+
+    def select(self, columns: slice) -> "CarryScores":
+        """Some of the columns."""
+        share, excess, surprise = (
+            np.asfortranarray(table[columns]) for table in (self.share, self.excess, self.surprise)
+        )
+        return replace(self, share=share, excess=excess, surprise=surprise)
 
     def pieces(self, batches: Iterable[Episodes]) -> Iterator[LoggedRows]:
         """The behaviour policy's episodes, a few at a time."""
