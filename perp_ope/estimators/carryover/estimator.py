@@ -69,8 +69,8 @@ def carryover(task: Task) -> Estimate:
     if not drawn_afresh(task.sample, task.shared(direct_method).dof.max() + 1):
         raise InputError(
             f"{mention('estimator', 'carryover')} needs actions that were drawn afresh at each "
-            "step. In this log an episode's earlier actions foretell its later ones, as when each "
-            "user keeps one arm of an A/B test, and the correction would add bias. Use "
+            "step. In this log the state or an episode's earlier actions foretell its later ones, "
+            "as when each user keeps one arm of an A/B test, so the correction is biased. Use "
             f"{mention('estimator', 'mixture')}, with {mention('assigned')} naming the column "
             "that holds each episode's arm."
         )

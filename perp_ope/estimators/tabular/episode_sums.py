@@ -27,9 +27,7 @@ def episode_covariance(
 ) -> ClusterCovariance:
     """Over the episodes of `logs`, in which True stands for the reference log."""
     horizon, width = influence.parts.shape
-    entries = sum(np.bincount(influence.log(log).step, minlength=horizon) for log in logs)
-    cells = [len(logs) * len(layer.state) for layer in influence.fitted.model.layers]
-    sizes = np.cumsum(entries + np.array(cells))
+    sizes = _sizes(influence, logs)
     if sizes[-1] * width > TUNING.table_kept:
         return cluster_covariance(source, _Remade.of(influence, logs, sizes), width)
     if sizes[-1] * width > TUNING.table_cached and (
@@ -37,6 +35,21 @@ def episode_covariance(
     ):
         return squares
     return cluster_covariance(source, tabulated(influence, logs), width, at_once=TUNING.sums_cached)
+
+
+def episode_influence(influence: Influence, logs: list[bool]) -> Callable[[Episodes], Floats]:
+    """Each episode's influence, from a table that is kept if it fits and else remade."""
+    sizes = _sizes(influence, logs)
+    too_large = sizes[-1] * influence.parts.shape[1] > TUNING.table_kept
+    return _Remade.of(influence, logs, sizes) if too_large else tabulated(influence, logs)
+
+
+def _sizes(influence: Influence, logs: list[bool]) -> Ints:
+    """The table's rows, up to and including each step."""
+    horizon = len(influence.parts)
+    entries = sum(np.bincount(influence.log(log).step, minlength=horizon) for log in logs)
+    cells = [len(logs) * len(layer.state) for layer in influence.fitted.model.layers]
+    return np.cumsum(entries + np.array(cells))
 
 
 def tabulated(influence: Influence, logs: list[bool]) -> Callable[[Episodes], Floats]:
