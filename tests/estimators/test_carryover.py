@@ -13,6 +13,7 @@ from perp_ope.estimators.carryover.estimator import corrected
 from perp_ope.estimators.carryover.remainder import GapScores, Remainder
 from perp_ope.estimators.carryover.scores import CarryScores, randomised_fit
 from perp_ope.estimators.task import Task
+from perp_ope.inference.cluster_covariance import cluster_covariance
 from perp_ope.inference.intervals import Inference
 from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.options.evaluation import EvaluationOptions
@@ -156,6 +157,8 @@ def test_partitions_and_batches_change_nothing(variant):
     )
     np.testing.assert_allclose(split.point, whole.point)
     np.testing.assert_allclose(split.covariance, whole.covariance, atol=1e-12)
+    again = cluster_covariance(source, whole.by_episode, 5).gram
+    np.testing.assert_allclose(again, whole.covariance, atol=1e-12)
     np.testing.assert_allclose(split.guard.total, whole.guard.total)
 
 

@@ -56,6 +56,15 @@ class CarryoverEstimate(Estimate):
     by_lag: LagCurve
 
 
+class _Corrected(NamedTuple):
+    shift: Floats
+    """What to add to the direct method."""
+    covariance: Floats
+    unknown: Floats
+    """The covariance of the bias that may still be left."""
+    by_episode: Callable[[Episodes], Floats]
+
+
 def carryover(task: Task) -> Estimate:
     """The corrected estimate. One step carries nothing over, and gets the default estimate."""
     horizon, asked = task.sample.logging.shape.horizon, task.options.lags
@@ -92,7 +101,7 @@ def corrected(task: Task, lags: list[int]) -> CarryoverEstimate:
         if lag == 0 < lags[-1] and not task.options.stationary:
             shift, covariance = 0 * plain.point, plain.covariance
         else:
-            shift, covariance, unknown = _at_lag(Correction.of(fitted, scores, lag))
+            shift, covariance, unknown, by_episode = _at_lag(Correction.of(fitted, scores, lag))
         point = plain.point + shift
         points.append(point[:-1])
         errors.append(np.sqrt(np.maximum(np.diag(covariance)[:-1], 0.0)))
@@ -121,6 +130,7 @@ def corrected(task: Task, lags: list[int]) -> CarryoverEstimate:
         below=below,
         above=above,
         unsupported=plain.unsupported,
+        by_episode=by_episode,
         by_lag=LagCurve(tuple(lags), np.array(points), np.array(errors)),
     )
 
@@ -129,8 +139,7 @@ def _with_bias(guard: PseudoOutcomes, squared: Floats) -> PseudoOutcomes:
     return guard._replace(total=guard.total + squared)
 
 
-def _at_lag(correction: Correction) -> tuple[Floats, Floats, Floats]:
-    """What to add to the direct method, the sum's covariance, and that of the bias still left."""
+def _at_lag(correction: Correction) -> _Corrected:
     sample, influence = correction.fitted.sample, correction.influence()
     assert sample.source is not None
     width, gaps = len(correction.scores.share), GapScores.of(correction.scores, correction.lags)
@@ -143,7 +152,13 @@ def _at_lag(correction: Correction) -> tuple[Floats, Floats, Floats]:
     if sample.reference is not None and not sample.reference_rows:
         terms = partial(influence.terms, reference=True)
         covariance += markov_covariance(sample.reference, terms, width, reference=True).gram
-    return from_reference(correction.size) + rest.size, covariance, rest.unknown
+    shift = from_reference(correction.size) + rest.size
+    return _Corrected(shift, covariance, rest.unknown, partial(_mixed, both, rest.trust))
+
+
+def _mixed(both: Callable[[Episodes], Floats], trust: Floats, batch: Episodes) -> Floats:
+    first_order, gap = np.hsplit(both(batch), 2)
+    return first_order + trust * gap
 
 
 def _influence(
