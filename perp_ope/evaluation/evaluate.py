@@ -8,6 +8,7 @@ from perp_ope.data.reader import read_logs
 from perp_ope.data.sources import NamedFile, Source
 from perp_ope.evaluation.assess import assess
 from perp_ope.evaluation.candidates import policies_for
+from perp_ope.evaluation.metrics.columns import metric_columns
 from perp_ope.evaluation.stream import evaluate_stream
 from perp_ope.limits import Limits
 from perp_ope.options import INPUTS, OPTIONS, documented
@@ -52,6 +53,11 @@ def evaluate(
     missing_rewards: str | None = None,
     split: str | Mapping[str, float] | None = None,
     minimize: bool = False,
+    metric: Mapping[str, str] | str | Sequence[str] | None = None,
+    guardrail: str | Sequence[str] | None = None,
+    segment: str | Sequence[str] | None = None,
+    cap: float | None = None,
+    sequential: int | None = None,
     assigned: str | None = None,
     lags: int | None = None,
     stream: bool = False,
@@ -81,7 +87,7 @@ def evaluate(
     rules = None if policies is None else read_rules(policies, dialect=options, limits=limits)
     if options.stream or options.block:
         return evaluate_stream(logs, reference_logs, rules, options, settings)
-    with read_logs(logs, reference_logs, options) as read:
+    with read_logs(logs, reference_logs, options, carried=metric_columns(options)) as read:
         return assess(read, policies_for(read, rules, options), options, settings)
 
 
