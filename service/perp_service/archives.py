@@ -121,7 +121,10 @@ def _text(stream: IO[bytes], file: IO[bytes], allowance: _Allowance) -> None:
 
 
 def _parquet(file: IO[bytes], size: int, allowance: _Allowance) -> None:
-    footer = pq.read_metadata(file)
+    try:
+        footer = pq.read_metadata(file)
+    except pa.ArrowNotImplementedError:
+        return  # It has a type that only the reader knows, which leaves it to the job's caps.
     groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
     rows = max(footer.num_rows, sum(group.num_rows for group in groups))
     most = allowance.settings.limits.rows

@@ -30,7 +30,7 @@ def marked(played: Any, arm: str, first_id: int) -> list[Json]:
         for name in row:
             if name.strip().casefold() == "episode" and row[name] is not None:
                 row[name] = ids.setdefault(row[name], first_id + len(ids))
-        row["arm"] = arm
+        row.setdefault("arm", arm)  # A state column may have that name.
     return rows
 
 

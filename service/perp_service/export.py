@@ -11,7 +11,6 @@ import pandas as pd
 from perp_ope.hosting import (
     Space,
     counts_frame,
-    log_frame,
     unpack,
 )
 from perp_service import answers
@@ -62,16 +61,20 @@ def _log(
     _find_room()
     reader = answers.reader_of(reading(url), experiment_id)
     columns = ["episode", "step", *reader.space.state_columns, "action", "reward"]
-    columns += ["done"] if done else []
+    columns += ["done"] * done + ["arm"] * (bool(reader.arms) and "arm" not in columns)
     texts = [] if sent else [_text(pd.DataFrame(columns=columns), reader.space, header=True)]
     end = min(last, sent + _PART_SUBMISSIONS)
-    for _, body in submissions.bodies(reading(url), experiment_id, sent, end):
-        for episodes in answers.read(reader, body, keep_rows=True).rows:
-            frame = log_frame(episodes, reader.space, first_id)
-            texts.append(
-                _text(frame.reindex(columns=columns, fill_value=True), reader.space, False)
-            )
-            first_id += len(episodes)
+    with reading(url).read() as connection:
+        arms = submissions.drawn_arms(connection, experiment_id, sent, end)
+    bodies = submissions.bodies(reading(url), experiment_id, sent, end)
+    for (_, body), arm in zip(bodies, arms, strict=True):
+        answer = answers.read(reader, body, keep_rows=True)
+        frame = reader.frame(answer, first_id)
+        absent = {
+            name: value for name, value in (("done", True), ("arm", arm)) if name not in frame
+        }
+        texts.append(_text(frame.assign(**absent)[columns], reader.space, header=False))
+        first_id += answer.episodes
         sent += 1
         if sum(map(len, texts)) > _PART_BYTES:
             break
@@ -87,7 +90,7 @@ def _find_room() -> None:
 
 
 def _text(frame: pd.DataFrame, space: Space, header: bool) -> str:
-    # A label's carriage return is quoted only where lines end in one.
+    # A label's carriage return is quoted only where lines end in one. Unlisted states may have any.
     labels = chain(space.actions, *space.states)
-    end = "\r\n" if any("\r" in label for label in labels) else "\n"
+    end = "\r\n" if not space.states or any("\r" in label for label in labels) else "\n"
     return frame.to_csv(index=False, header=header, lineterminator=end)

@@ -104,7 +104,9 @@ class PolicyRow(BaseModel):
         },
     )
 
-    step: int
+    step: int | str = Field(
+        description="Text where the states are not listed. The rows are then first-match rules."
+    )
     action: str
     probability: float
 

@@ -19,6 +19,10 @@ from perp_service.storage.database import Database
 
 _MERGE_EVERY = 64
 _STOP_SECONDS = 2.0
+_WRITTEN_OFF = (
+    "The {:,} leased episodes that were never answered went missing for a reason that has nothing "
+    "to do with how they turned out, such as a worker's crash."
+)
 _ROW_BYTES = 60
 """A lease's row, without its labels."""
 
@@ -73,8 +77,8 @@ def next_step(
     stop = progress.status == "stopped" and not any(update.stop for update in history)
     if saved.told == progress.submissions and not stop:
         return None
-    before = {name: pair for step in history for name, pair in (step.unanswered or {}).items()}
-    now = {name: [0, 0] for name in before} | now
+    before = {name: n for step in history for name, n in (step.unanswered or {}).items()}
+    now = dict.fromkeys(before, 0) | now
     changed = {name: now[name] for name in sorted(now) if now[name] != before.get(name)}
     update = experiments.Update(saved.version + 1, progress.submissions, stop, changed or None)
     experiment = HostedExperiment.from_json(saved.state)
@@ -98,18 +102,18 @@ def tell(
             parts[:] = [Answer.merge(parts)]
     request = experiment.ask()
     present = by_request.pop(request.id, []) if request else []
+    unanswered = dict(update.unanswered or {})
+    missing = unanswered.pop(request.id, 0) if request else 0
     for request_id, parts in by_request.items():
         experiment.tell_late(request_id, Answer.merge(parts))
-    for request_id, (missing, lost) in (update.unanswered or {}).items():
-        if (present or request is None or request_id != request.id) and hasattr(
-            experiment, "set_missing"
-        ):
-            experiment.set_missing(request_id, missing, written_off=lost)
-    # The late answers alone may have ended it.
-    if request and present and experiment.ask() is None:
-        experiment.tell_late(request.id, Answer.merge(present))
-    elif request and present:
-        experiment.tell(request.id, Answer.merge(present))
+    for request_id, episodes in unanswered.items():
+        if experiment.ask() is not None:
+            experiment.set_missing(request_id, episodes)
+    if request and present:
+        if experiment.ask() is None:  # The late answers alone have ended it.
+            experiment.tell_late(request.id, Answer.merge(present))
+        else:
+            experiment.tell(request.id, Answer.merge(present), missing=missing)
     if update.stop:
         experiment.stop()
 
@@ -151,12 +155,11 @@ def _plan(experiment: HostedExperiment) -> experiments.Checkpoint:
 
 
 def _round(request: Request) -> experiments.OpenRound:
-    shares = getattr(request, "shares", None)
-    frames = [request.policy]
+    shares, frames = request.shares, [request.policy]
     if shares is not None:
-        shares = {name: float(share) for name, share in shares.items() if share > 0}
         arms = request.policy.groupby("policy", sort=False, observed=True)
-        frames = [arms.get_group(name).drop(columns="policy") for name in shares]
+        columns = ["step", *request.policy.columns.drop(["step", "policy"])]
+        frames = [arms.get_group(name)[columns] for name in shares]
     lines = (
         json.dumps(frame.to_dict("records"), separators=(",", ":"), allow_nan=False)
         for frame in frames
@@ -171,6 +174,8 @@ def describe(database: Database, experiment_id: str) -> responses.ExperimentSche
         outcome = experiments.outcome(connection, experiment_id)
         held = leases.open_now(connection, experiment_id)
         shares = experiments.shares(connection, progress)
+    if progress.lost and not progress.bound_lost:
+        outcome["assumes"] = [*outcome.get("assumes", ()), _WRITTEN_OFF.format(progress.lost)]
     return responses.ExperimentSchema(
         **outcome | asdict(progress) | {"leases": held, "shares": shares}
     )

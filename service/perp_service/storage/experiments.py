@@ -88,14 +88,13 @@ class Snapshot:
 class Update:
     """One step of an experiment: it was told submissions up to `told`, and perhaps stopped.
 
-    `unanswered` has, for each request where they changed, the episodes that the bounds must allow
-    for and those that are written off.
+    `unanswered` has the episodes that the bounds must allow for, by request, where they changed.
     """
 
     version: int
     told: int
     stop: bool
-    unanswered: dict[str, list[int]] | None = None
+    unanswered: dict[str, int] | None = None
 
 
 def add(

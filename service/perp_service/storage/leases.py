@@ -99,23 +99,17 @@ def open_now(connection: Connection, experiment_id: str) -> Sequence[LeaseRecord
     return sorted((LeaseRecord(*row) for row in rows), key=lambda lease: lease.id)
 
 
-def unanswered(connection: Connection, progress: ExperimentRecord) -> dict[str, list[int]]:
-    """For each request with any, the episodes to allow for and the episodes to write off."""
-    its_round = (rounds.c.experiment_id == leases.c.experiment_id) & (
-        rounds.c.number == leases.c.round
-    )
+def unanswered(connection: Connection, progress: ExperimentRecord) -> dict[str, int]:
+    """For each request with any, the episodes that the bounds must allow for."""
+    states = ["queued", "open", "expired", *["lost"] * bool(progress.bound_lost)]
+    its_round = (rounds.c.experiment_id == progress.id) & (rounds.c.number == leases.c.round)
     query = (
-        select(rounds.c.request_id, leases.c.state, func.sum(leases.c.episodes))
+        select(rounds.c.request_id, func.sum(leases.c.episodes))
         .join_from(leases, rounds, its_round)
-        .where(leases.c.experiment_id == progress.id)
-        .where(leases.c.state.in_(["queued", "open", "expired", "lost"]))
-        .group_by(rounds.c.request_id, leases.c.state)
+        .where(leases.c.experiment_id == progress.id, leases.c.state.in_(states))
+        .group_by(rounds.c.request_id)
     )
-    found: dict[str, list[int]] = {}
-    for request_id, state, episodes in connection.execute(query):
-        written_off = state == "lost" and not progress.bound_lost
-        found.setdefault(request_id, [0, 0])[written_off] += int(episodes)
-    return found
+    return {request_id: int(episodes) for request_id, episodes in connection.execute(query)}
 
 
 def grant(

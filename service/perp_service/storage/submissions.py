@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, Connection, Row, select
 
 from perp_service import clock
 from perp_service.errors import NotFoundError
-from perp_service.storage import experiments, leases
+from perp_service.storage import experiments, leases, schema
 from perp_service.storage.database import Database
 from perp_service.storage.schema import rounds, submissions
 
@@ -115,6 +115,16 @@ def form_of(connection: Connection, experiment_id: str) -> AnswerForm:
         from_rows=all(row.from_rows for row in rows),
         cut_off=any(row.cut_off for row in rows),
     )
+
+
+def drawn_arms(
+    connection: Connection, experiment_id: str, after: int, last: int
+) -> list[str | None]:
+    """The arm that the service drew, if it did, for each from `after + 1` to `last`."""
+    its = submissions.c.experiment_id == experiment_id
+    query = select(schema.leases.c.arm).join_from(submissions, schema.leases)
+    query = query.where(its, submissions.c.number.between(after + 1, last))
+    return list(connection.scalars(query.order_by(submissions.c.number)))
 
 
 def answers(
