@@ -99,7 +99,7 @@ def read_stream(logs: Source, options: EvaluationOptions) -> StreamLog:
             raise no_rows([name for name, _ in given])
         validate.check_no_copies([named[t.index] for t in layouts if encoder.rows[t.index]])
     coding, clock = encoder.coding(), encoder.clock(False)
-    if "step" in layouts[0].roles:
+    if "step" in layouts[0].roles and "episode" not in layouts[0].roles:
         pieces = _files_in_order(pieces)
     pieces.reverse()
     rows = pa.concat_batches([coding.recode(pieces.pop()) for _ in range(len(pieces))])
@@ -181,7 +181,7 @@ def _check_room(rows: int, options: EvaluationOptions) -> None:
 
 
 def _files_in_order(pieces: list[DecodedBlock]) -> list[DecodedBlock]:
-    """Whole files by their first step, as their names need not sort as their rows do."""
+    """One run's files by their first step, as their names need not sort as their rows do."""
     first = {piece.seen.table: piece.rows["order"][0].as_py() for piece in reversed(pieces)}
     return sorted(pieces, key=lambda piece: (first[piece.seen.table], piece.seen.table))
 

@@ -28,6 +28,12 @@ def test_files_in_any_order_and_any_clock_give_one_result(tmp_path):
         assert evaluated(log).policies == expected
 
 
+def test_runs_that_continue_across_files():
+    runs = LOG.assign(episode=LOG.step // 1_500, step=LOG.step % 1_500)
+    parts = [runs[:1_400], runs[1_400:1_600], runs[1_600:]]
+    assert evaluated(parts).policies == evaluated(runs).policies
+
+
 def test_columns_bins_and_minimize():
     plain = evaluated(LOG.assign(state=LOG.state >= 2), confidence=0.8)
     turned = evaluated(
