@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from perp_ope.core.arrays import Flags, Floats, Ints
 from perp_ope.data.sources import Source
 from perp_ope.data.stream import Blocks, Stream, StreamLog, read_stream
+from perp_ope.diagnostics.direction import cost_maximized
 from perp_ope.errors import InputError, mention
 from perp_ope.estimators.stream.behaviour import Logger
 from perp_ope.estimators.stream.differences_in_q import differences_in_q
@@ -74,6 +75,7 @@ def evaluate_stream(
     warnings += [
         *stream_notices.levelling(found, options, has_states=len(log.space.states) > 1),
         *stream_notices.next_order(found, decided["policies"]),
+        *filter(None, [cost_maximized(seen[1], options)]),
         *stated.notices,
         *log.notices,
         *stream_notices.rewards(*seen, options),
@@ -176,7 +178,7 @@ def _differences_in_q(
         span=span,
         confidence=options.confidence,
     )
-    warnings += stream_notices.recurrence(stream, chain)
+    warnings += stream_notices.states(stream, chain, found)
     warnings += stream_notices.unsupported(stated.names, found.unsupported)
     return found, warnings
 

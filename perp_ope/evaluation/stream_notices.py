@@ -65,8 +65,15 @@ def randomisation(
         )
 
 
-def recurrence(stream: Stream, chain: RelativeValues) -> Iterator[Notice]:
-    """States that are left for good, so that there is no long run to speak of."""
+def states(stream: Stream, chain: RelativeValues, found: StreamEstimate) -> Iterator[Notice]:
+    """States that drift or are left for good, so that there is no one long run."""
+    if found.drifts:
+        yield Notice(
+            "not_markov",
+            "The state hides something slow, such as a season or a market, that moves both states "
+            "and rewards. It is then taken for the state's own effect, which biases the estimate. "
+            f"Name it with {mention('period')}, or give a fuller {mention('state')}.",
+        )
     if chain.one_way > _SLIGHT * len(stream):
         yield Notice(
             "states_not_recurring",
@@ -105,7 +112,7 @@ def levelling(
         )
     elif used:
         why = (
-            "Actions move later rewards in a way that the state misses"
+            "The past bears on later rewards in a way that the state misses"
             if has_states
             else f"The log has no {mention('state')}"
         )

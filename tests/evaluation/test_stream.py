@@ -43,6 +43,11 @@ def test_columns_bins_and_minimize():
     assert turned.policies[1].verdict == plain.policies[1].verdict == "better"
 
 
+def test_a_cost_that_is_maximized_is_noticed():
+    found = evaluated(LOG.rename(columns={"reward": "cost"}), reward="cost")
+    assert "cost_maximized" in [notice.code for notice in found.warnings]
+
+
 def test_a_wide_reward_range_widens_the_interval():
     narrow, wide = (evaluated(reward_range=(0, top)).policies[1] for top in (1, 100))
     assert wide.difference_interval[0] < narrow.difference_interval[0] - 0.05

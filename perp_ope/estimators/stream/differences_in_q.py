@@ -66,8 +66,10 @@ def differences_in_q(
     curves = against_reference(curves[..., kind])[..., :-1]
     false_alarm = _FALSE_ALARM / (10 if has_states else 1)
     sweep = Sweep(points, curves[:, -1], curves[:, :-1], rows.blocks - 1, false_alarm)
-    least = 0 if has_states or lags is not None else max(memory(chain.surprise, rows.top), 1)
-    levelling = level_off(sweep, lags, least)
+    values = chain.values[stream.state] if has_states else None
+    remembered, drifts = memory(chain.surprise, values, rows.top)
+    del values
+    levelling = level_off(sweep, lags, max(remembered, int(not has_states)))
 
     terms = list(rows.expansions(distinct, int(points[levelling.place])))
     *columns, leverage = (np.array(part)[kind].T for part in zip(*terms, strict=True))
@@ -106,6 +108,7 @@ def differences_in_q(
         levelling=levelling,
         next_order=second[-1, :-1],
         bias_allowed=(high - low)[:-1],
+        drifts=drifts,
     )
 
 

@@ -24,6 +24,8 @@ class StreamEstimate(Estimate):
     """[P]: the estimate of the first term that the differences leave out."""
     bias_allowed: Floats
     """[P]: the part of `below + above` that allows for that term."""
+    drifts: bool = False
+    """Whether states and rewards drift together, which the fit of V takes for cause and effect."""
 
 
 def against_reference(columns: Floats) -> Floats:

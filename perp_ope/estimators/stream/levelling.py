@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from perp_ope.core.arrays import Floats, Ints
 
 _ROUNDING = 1e-9
-_CLEAR_SCORE, _LEAST_CORRELATION, _LEAST_WINDOWS = 3.5, 0.01, 50
+_CLEAR_SCORE, _LEAST_CORRELATION, _LEAST_WINDOWS = 4.0, 0.01, 50
 
 
 def grid(top: int, stated: int | None) -> Ints:
@@ -74,22 +74,29 @@ def level_off(sweep: Sweep, stated: int | None, least: int) -> Levelling:
     return Levelling(place, level, settled, moved if level else nothing)
 
 
-def memory(residuals: Floats, top: int) -> int:
-    """For how many steps a centred series remembers, from the correlation of adjacent windows.
+def memory(surprise: Floats, values: Floats | None, top: int) -> tuple[int, bool]:
+    """For how many steps the past foretells the surprises, and whether the state drifts.
 
-    It is twice the longest window whose correlation is clear and at least half the strongest. A
-    positive correlation that outlasts `top` is drift, which is no sign of carry-over.
+    Sums over adjacent windows are correlated: the surprises with the state's earlier `values`,
+    which a Markov state rules out, or without a state with earlier surprises. The memory is twice
+    the longest window whose correlation is clear and at least half the strongest. One that outlasts
+    `top` is drift, unless there is no state and it is negative, as when a stock runs down.
     """
     found: dict[int, float] = {}
-    sums, width = residuals, 1
-    while len(sums) >= _LEAST_WINDOWS and width <= 2 * top and sums.any():
-        products = sums[1:] * sums[:-1]
-        correlation = float(products.sum() / (sums @ sums))
-        is_clear = abs(products.sum()) > _CLEAR_SCORE * np.linalg.norm(products)
-        if is_clear and abs(correlation) > _LEAST_CORRELATION:
-            found[width] = correlation
-        sums, width = sums[:-1:2] + sums[1::2], 2 * width
-    if found and found[max(found)] > 0 and 2 * max(found) > width // 2:
-        found = {width: value for width, value in found.items() if value < 0}
+    later, earlier, width = surprise, surprise if values is None else values, 1
+    while len(later) >= _LEAST_WINDOWS and width <= 2 * top:
+        products = later[1:] * earlier[:-1]
+        if abs(products.sum()) > _CLEAR_SCORE * np.linalg.norm(products):
+            correlation = products.sum() / np.linalg.norm(later) / np.linalg.norm(earlier)
+            if abs(correlation) > _LEAST_CORRELATION:
+                found[width] = float(correlation)
+        later, earlier = (series[:-1:2] + series[1::2] for series in (later, earlier))
+        width *= 2
+    if found and 2 * max(found) > width // 2:
+        if values is not None:
+            return 0, True
+        if found[max(found)] > 0:
+            found = {width: value for width, value in found.items() if value < 0}
     strongest = max(map(abs, found.values()), default=0.0)
-    return 2 * max((w for w, value in found.items() if abs(value) >= strongest / 2), default=0)
+    longest = max((w for w, value in found.items() if abs(value) >= strongest / 2), default=0)
+    return 2 * longest, False

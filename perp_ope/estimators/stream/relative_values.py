@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from perp_ope.core.arrays import Floats, Ints, group, total
+from perp_ope.core.arrays import Floats, Ints, group, ratio, total
 from perp_ope.data.stream import Stream
 
 _FACTORISED = 2_000
@@ -61,6 +61,9 @@ class RelativeValues:
         values[self._anchors] = 0.0
         centred += (values[target] - values[source] - gain[source])[move]
         centred[self.stops] = 0.0
+        level = ratio(*(total(self._kind, x, states) for x in (values * visits, visits)))
+        self.values = values - level[self._kind]
+        """[S]: V, with a mean of 0 in each class."""
         self.surprise = centred
         """[rows]: the temporal difference δ = r + V(s′) − V(s) − λ, and 0 where not used."""
 

@@ -131,6 +131,20 @@ def test_faint_carry_over_shows_in_the_rewards_memory():
     assert holds(found.policies[1].difference_interval, GAIN)
 
 
+def test_a_coarse_state_gets_lags():
+    found = evaluated(MARKET.log(200_000, 0), bin="state=9,13")
+    assert codes(found) == {"lags_chosen"}
+    assert holds(found.policies[1].difference_interval, GAIN)
+
+
+def test_drift_is_severe_only_if_the_state_shares_it():
+    log = MARKET.log(100_000, 0)
+    assert codes(evaluated(log.assign(reward=log.reward + (log.step >= 50_000) / 50))) == set()
+    shifting = pd.concat([Market(20, 1).log(50_000, 1), log[50_000:]])
+    assert codes(evaluated(shifting)) == {"not_markov"}
+    assert codes(evaluated(shifting.assign(late=shifting.step >= 50_000), period="late")) == set()
+
+
 def test_drift_is_not_taken_for_carry_over():
     log = echo_log(50_000, 0, effects=[0.2])
     found = evaluated(log.assign(reward=log.reward + log.step / 25_000))
