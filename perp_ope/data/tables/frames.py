@@ -121,7 +121,8 @@ def as_array(values: Any, table: Table, column: int, lines: Ints) -> pa.Array:
     if not isinstance(values, list):
         return values
     kinds = set(map(type, values)) - {type(None)}
-    _note_stored_numbers(values, kinds, table, column)
+    if kinds not in ({int}, {float}):  # Those stay numbers.
+        _note_stored_numbers(values, kinds, table, column)
     kinds = {str if kind is Numeral else kind for kind in kinds}
     try:
         if kinds and all(issubclass(kind, timedelta) for kind in kinds):

@@ -42,7 +42,7 @@ _DASH_FOR_CENTS = re.compile(r"(?<=[0-9][.,])--?(?![0-9])")
 _DASH_FOR_ZERO = re.compile(rf"{CURRENCY} ?-|- ?{CURRENCY}")
 _UNRECORDED = ("", "na", "n/a", "nan", "null", "none", "<na>", "\\n", ".")
 _MISSING = (*_UNRECORDED, "-", "?")
-_TYPOGRAPHY = str.maketrans("−–’￥", "--'¥")
+_TYPOGRAPHY = str.maketrans("−–’￥－．，％０１２３４５６７８９", "--'¥-.,%0123456789")
 _DIGITS = {
     point: re.compile(
         rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{2,3}})*[{group}' ][0-9]{{3}})"

@@ -21,11 +21,11 @@ _PIECE = 1 << 22
 _CELL_BYTES = 64
 """What each cell of that rectangle takes, in the reader and then in Python."""
 _TAG = rb"<(?:\w+:)?"
-_PLACE = rb"""\sr=["']([A-Za-z]{1,7})([0-9]{1,10})["']"""
-_FILLED = re.compile(_PLACE + rb"[^<>]*(?<!/)>")
+_PLACE = rb"""r=(?<=\sr=)["']([A-Za-z]{1,7})([0-9]{1,10})["']"""
+_FILLED = re.compile(_PLACE + rb"[^<>]*+(?<!/)>")
 _UNPLACED = re.compile(_TAG + rb"c(?:>|\s(?![^<>]*\br=))")
 _CELL = re.compile(_TAG + rb"c(\s[^<>]*|)(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
-_ERROR = re.compile(rb"""\st=["']e["']""")
+_ERROR = re.compile(rb"""t=(?<=\st=)["']e["']""")
 _FORMULA = re.compile(_TAG + rb"f(?:\s[^<>]*|/)?>([^<]*)")
 _VALUE = re.compile(_TAG + rb"(?:v|t)(?:\s[^<>]*)?>([^<]*)")
 _SHARED = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>([0-9]{1,10})""")
@@ -86,7 +86,7 @@ class WorkbookSurvey:
                 letters, digits = zip(*places, strict=True)
                 rows = max(rows, int(max(set(digits), key=int)))
                 columns = max(columns, *map(_column_number, set(letters)))
-            if _UNPLACED.search(piece):  # Cells and rows may just follow one another.
+            if _has_unplaced(piece):  # Cells and rows may just follow one another.
                 lines = re.split(_TAG + rb"row\b", piece)
                 numbered = map(int, re.findall(rb"""row[^<>]*\sr=["']([0-9]{1,10})""", piece))
                 rows = max(rows + len(lines) - 1, *numbered, 0)
@@ -96,7 +96,7 @@ class WorkbookSurvey:
                 self._need(
                     2 * sum(self._lengths.get(int(use), 0) for use in _SHARED.findall(piece))
                 )
-            if _ERROR.search(piece) or _FORMULA.search(piece):
+            if _ERROR.search(piece) or re.search(rb"f(?<=[<:]f)[\s/>]", piece):
                 zeros = _note_faults(piece, found, zeros)
         self._needed += rows * columns * _CELL_BYTES
         found.cells.update(zeros or {})
@@ -148,6 +148,11 @@ class WorkbookSurvey:
         yield bytes(rest)
 
 
+def _has_unplaced(piece: bytes) -> bool:
+    usual = piece.count(b"<c ") == piece.count(b"<c r=") and b"<c>" not in piece
+    return not (usual and b":c" not in piece) and bool(_UNPLACED.search(piece))
+
+
 def _note_faults(
     piece: bytes, found: SheetFaults, zeros: dict[tuple[int, int], str] | None
 ) -> dict[tuple[int, int], str] | None:
@@ -156,6 +161,8 @@ def _note_faults(
     `zeros` gathers those formulas, until one with another result shows that results were given.
     """
     for attributes, content in _CELL.findall(piece):
+        if b"f" not in content and b"e" not in attributes:
+            continue
         formula = _FORMULA.search(content)
         if not (is_error := _ERROR.search(attributes)) and not formula:
             continue

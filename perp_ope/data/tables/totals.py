@@ -25,7 +25,8 @@ def check_last_row(chunk: Chunk, values: Floats) -> None:
     if len(values) < 3 or table.reading.landmark == POLICY or table.origin.unit == "partition":
         return
     line, last, others = chunk.lines[-1], values[-1], values[:-1]
-    total = np.nansum(others)
+    if np.isnan(total := others.sum()):
+        total = np.nansum(others)
     if not last or not abs(last) >= 0.99 * abs(total):
         return
     # The total of a long file also holds the blocks before this one.
