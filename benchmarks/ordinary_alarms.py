@@ -6,7 +6,7 @@ from tests.support.misleading import CLEAN, ELUSIVE, MISLEADING
 
 
 def measure(quick: bool) -> str:
-    runs, fewer, sizes = (1, 1, [600]) if quick else (100, 20, [1_000, 20_000])
+    runs, fewer, sizes = (1, 1, [600]) if quick else (50, 10, [1_000, 20_000])
     rows, raised, made = [], 0, 0
     for name, make in CLEAN.items():
         cells, which = [], []

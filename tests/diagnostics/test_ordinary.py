@@ -92,6 +92,7 @@ def test_clean_logs_draw_no_alarm(name, rng):
         ("rows_unweighted", partial(misleading.sampled, stated=lambda kept: kept)),
         ("rows_unweighted", partial(misleading.sampled, rate=0.5, name="weight")),
         ("rows_unweighted", partial(misleading.totals, days=1, name="Visitors")),
+        ("rows_unweighted", partial(misleading.totals, share=0.5)),
         ("allocation_shifts", partial(misleading.ramp, shares=[0.01, 0.05, 0.2, 0.5, 0.5])),
         ("cut_off", partial(misleading.pending, name="window_closed")),
         ("cut_off", partial(misleading.end_of_study, shortest=4)),
@@ -150,6 +151,35 @@ def test_a_column_that_cannot_be_read_hides_no_other(rng):
     trial = misleading.ramp(1000, rng)
     trial.logs["details"] = [{"a": 1}] * 1000
     assert raised(trial.evaluate()) == ["allocation_shifts"]
+
+
+def test_no_unused_column_changes_a_figure_or_stops_an_evaluation(rng):
+    names = "weight n visitors date week user_id eligible terminated matured available x".split()
+    cells = [
+        ["", "A", "A|B", "[", "[]", "{}", '[["A"]]'],
+        [0, 1],
+        [None],
+        [1.0, 12.5, np.nan],
+        [0.0, -1.0, np.inf, 1e300],
+        ["2026-03-01", "2026-03-09", None],
+        ["03/04/2026", "13/04/2026 10:00", "0000-00-00"],
+        [10**18, 5, 20260301],
+        [1000, 2000],
+        [0],
+    ]
+    for run in range(12):
+        lengths = rng.integers(1, 1 + rng.choice([1, 4]), rng.choice([1, 2, 3, 60]))
+        trial = misleading.stepping(rng, lengths)
+        trial.logs["reward"] *= rng.integers(1, 30, len(trial.logs)) if run % 2 else 1
+        extra = {
+            name: rng.choice(np.array(cells[rng.integers(len(cells))], object), len(trial.logs))
+            for name in names
+        }
+        wide = replace(trial, logs=trial.logs.assign(**extra))
+        assert (
+            wide.evaluate(cross_checks=False).policies
+            == trial.evaluate(cross_checks=False).policies
+        )
 
 
 def test_the_split_is_an_exact_binomial_test(rng):

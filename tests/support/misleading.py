@@ -116,8 +116,8 @@ def gated(n, rng, name="x1", cells=("A", "A|B"), **options):
     return ab_test(rng, treated, rng.random(n) < 0.1 + 0.2 * is_open, extra, **options)
 
 
-def totals(n, rng, name="x1", days=14, **options):
-    later = rng.binomial(n, 0.8, days)
+def totals(n, rng, name="x1", days=14, share=0.8, **options):
+    later = rng.binomial(n, share, days)
     trials, treated = np.append(n - later, later), np.arange(2 * days) >= days
     extra = {"x0": dates(np.arange(2 * days) % days), name: trials}
     return ab_test(rng, treated, rng.binomial(trials, 0.05), extra, **options)

@@ -15,9 +15,14 @@ from perp_ope.notices import Notice, severe
 
 _FLAG = r"^((is|has|was|episode|window|outcome|reward|label) )*({})( flag)?$"
 _ENDED = re.compile(
-    _FLAG.format("done|terminal|terminated|ended|finished|completed?|closed|matured?|final|settled")
+    _FLAG.format("done|terminal|terminated|ended|finished|completed?|closed|over|final|resolved")
+    + r"|\b(matured?|settled|finali[sz]ed|fully observed)$"
+    + r"|\b(window|follow ?up|observation|period) (is )?(done|ended|closed|completed?|elapsed|over)$"
 )
-_RUNNING = re.compile(_FLAG.format("truncated|censored|pending|ongoing|timeout|timed out|cut ?off"))
+_RUNNING = re.compile(
+    _FLAG.format("ongoing|timeout|timed out|cut ?off|in progress")
+    + r"|\b(truncated|censored|pending|window open)$"
+)
 _EARLY_ENDS = 15
 """How many episodes should have ended early, for it to be telling that none did."""
 

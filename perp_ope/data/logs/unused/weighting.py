@@ -109,11 +109,21 @@ def _trials(excerpt: Excerpt, counts: list[tuple[LoggedColumn, Floats]]) -> list
         means = total(action, trials, 0) / np.bincount(action)
         uneven = means.max() > 1.1 * means.min() and _differs(trials, action) < LEVEL
         large = successes and np.median(trials) >= 20
+        follows = (tracks and np.median(trials) >= 20) or (large and _is_binomial(excerpt, trials))
         if (large and (counting or (tracks and uneven))) or (
-            (hinted or (tracks and np.median(trials) >= 20)) and _is_grid(excerpt, column)
+            (hinted or follows) and _is_grid(excerpt, column)
         ):
             found.append(((successes, hinted, fit), column))
     return [column for _, column in sorted(found, key=lambda one: one[0], reverse=True)]
+
+
+def _is_binomial(excerpt: Excerpt, trials: Floats) -> bool:
+    """Whether many successes scatter as each action's rate implies, where trials barely vary."""
+    reward, action = excerpt.reward, excerpt.action
+    rate = ratio(total(action, reward, 0), total(action, trials, 0))[action]
+    if len(reward) < 8 or reward.mean() < 10 or rate.min() < 1e-4:
+        return False
+    return bool(ratio((reward - trials * rate) ** 2, trials * rate * (1 - rate)).mean() < 2.5)
 
 
 def _is_grid(excerpt: Excerpt, trials: LoggedColumn) -> bool:
