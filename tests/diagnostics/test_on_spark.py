@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from perp_ope.data.engines.spark_tables import SparkTable
 from perp_ope.tuning import TUNING
 from tests.data.test_spark import installed, spark  # noqa: F401
 from tests.support import misleading
 from tests.support.alarms import raised
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_draw_of_whole_episodes_is_inspected(spark, monkeypatch):  # noqa: F811

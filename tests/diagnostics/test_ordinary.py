@@ -154,7 +154,19 @@ def test_a_column_that_cannot_be_read_hides_no_other(rng):
 
 
 def test_no_unused_column_changes_a_figure_or_stops_an_evaluation(rng):
-    names = "weight n visitors date week user_id eligible terminated matured available x".split()
+    names = [
+        "weight",
+        "n",
+        "visitors",
+        "date",
+        "week",
+        "user_id",
+        "eligible",
+        "terminated",
+        "matured",
+        "available",
+        "x",
+    ]
     cells = [
         ["", "A", "A|B", "[", "[]", "{}", '[["A"]]'],
         [0, 1],

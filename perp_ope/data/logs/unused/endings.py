@@ -17,7 +17,8 @@ _FLAG = r"^((is|has|was|episode|window|outcome|reward|label) )*({})( flag)?$"
 _ENDED = re.compile(
     _FLAG.format("done|terminal|terminated|ended|finished|completed?|closed|over|final|resolved")
     + r"|\b(matured?|settled|finali[sz]ed|fully observed)$"
-    + r"|\b(window|follow ?up|observation|period) (is )?(done|ended|closed|completed?|elapsed|over)$"
+    + r"|\b(window|follow ?up|observation|period) (is )?"
+    + r"(done|ended|closed|completed?|elapsed|over)$"
 )
 _RUNNING = re.compile(
     _FLAG.format("ongoing|timeout|timed out|cut ?off|in progress")
