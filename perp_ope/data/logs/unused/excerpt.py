@@ -29,6 +29,9 @@ LEVEL = 0.001
 """The chance, at most, that one kind of test takes any harmless column for a suspect."""
 
 _SKIMMED_BLOCKS = 8
+_WIDE = 25
+"""Past so many unused columns, fewer rows are kept."""
+_PROSE_BYTES = 500
 _DRAWS = 1 << 24
 _MIXER = 0x2545F4914F6CDD1D
 """An odd multiplier, so that ids which run in sequence are drawn as if at random."""
@@ -210,7 +213,7 @@ class _Reader:
             self.headers.setdefault(key, (table, table.columns[index]))
         wanted = sorted(set(places.values()))
         unit = layout.roles.get("episode") if self.by_episode else None
-        share = TUNING.excerpt_rows / self.rows
+        share = TUNING.excerpt_rows / self.rows / max(len(self.names) / _WIDE, 1)
         if _on_spark(table):
             blocks, share = _spark_blocks(table, wanted, unit, share), 1.0
         elif self.skim:
@@ -249,7 +252,13 @@ def _thinned(
             draws = fingerprints(pc.utf8_lpad(_text(chunk, unit).fill_null(""), 1))
             draws = (draws ^ (draws >> 29)) * _MIXER >> 40 & (_DRAWS - 1)
         chunk = chunk.select(np.flatnonzero(draws < share * _DRAWS))
-    return {key: _text(chunk, index) for key, index in places.items()}
+    texts = {key: _text(chunk, index) for key, index in places.items()}
+    return {
+        key: pa.nulls(len(chunk), pa.string())
+        if key[0] == "unused" and cells.nbytes > _PROSE_BYTES * len(chunk)
+        else cells
+        for key, cells in texts.items()
+    }
 
 
 def _text(chunk: Chunk, column: int) -> pa.Array:
