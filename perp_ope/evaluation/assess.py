@@ -15,7 +15,10 @@ from perp_ope.estimators.tabular.estimator import TabularEstimate, direct_method
 from perp_ope.estimators.task import Task
 from perp_ope.evaluation import missing, notices
 from perp_ope.evaluation.cross_checks import cross_checks
-from perp_ope.evaluation.deciding import decide
+from perp_ope.evaluation.inferring import seen_range
+from perp_ope.evaluation.metrics.outcomes import EpisodeOutcomes
+from perp_ope.evaluation.metrics.scorecard import Scorecard
+from perp_ope.evaluation.metrics.segments import by_segment
 from perp_ope.evaluation.explain import coverage, explain, profile
 from perp_ope.inference.intervals import Inference
 from perp_ope.limits import check_sizes
@@ -38,49 +41,21 @@ def assess(
 ) -> Evaluation:
     """Estimate, infer, check and label."""
     names, space, reference = stated.names, stated.space, stated.reference
-    sample, counts = logs.sample, logs.sample.pooled
-    seen_range = float(counts.reward_min.min()), float(counts.reward_max.max())
-    horizon = longest = counts.shape.horizon
-    if options.horizon is None:
-        # Rules for later steps than any logged say that episodes can run on, though none has yet.
-        longest = min(max(horizon, stated.last_named_step), options.limits.horizon)
-    declared = options.reward_range is not None or options.return_range is not None
-    bounds = ReturnBounds.of(
-        longest,
-        options.reward_range or seen_range,
-        return_range=options.return_range,
-        discount=options.discount,
-        can_end=counts.ends_early or longest > horizon,
-        stated=declared,
-    ).seen_until(horizon)
-    limits = float(bounds.low[0]), float(bounds.high[0])
-
-    estimator = options.chosen_estimator
-    task = Task(sample, _candidates(sample, stated, options), reference, bounds, options)
-    found = task.estimate(estimator)
-    # Whatever the estimator, the cells show which data is lacking, and how many clusters count.
-    analysis = found if isinstance(found, TabularEstimate) else task.shared(direct_method)
-    inference = Inference(
-        analysis,
-        task.candidates.identical,
-        np.full(len(names) + 1, bounds.span[0] > 0),
-        options.confidence,
-        limits if declared else (-math.inf, math.inf),
-    )
+    outcomes, estimator = EpisodeOutcomes.of(logs, stated, options), options.chosen_estimator
+    task, found, analysis, inference, longest = outcomes.reward
+    sample, counts = task.sample, task.sample.pooled
+    horizon, limits = counts.shape.horizon, (float(task.bounds.low[0]), float(task.bounds.high[0]))
     explanations = {
         name: explain(analysis, column, space, stationary=options.stationary)
         for column, name in enumerate(names)
     }
-
     if found is not analysis:
-        inference = inference.on(found)
         explanations = {n: Explanation((), (), e.unsupported, ()) for n, e in explanations.items()}
-    if logs.recorded:
-        inference = replace(
-            inference, estimate=missing.widened(inference.estimate, task, logs.recorded)
-        )
+    card = Scorecard.of(inference, outcomes.metrics(), stated, options)
+    segments, segment_tests, segment_notices = by_segment(outcomes)
+    inference = card.reward
     checks = cross_checks(task, names, inference)
-    decided = decide(inference, names, reference, minimize=options.minimize)
+    decided = card.decided(counts.episodes)
     rows = decided["policies"]
 
     played = None if reference is None else stated.policies.select([reference])
@@ -105,9 +80,12 @@ def assess(
         *(notices.range_widens(rows, analysis, options.confidence) if found is analysis else ()),
         *notices.longer_episodes(horizon, longest),
         *(missing.notices(logs.recorded, space.actions) if logs.recorded else ()),
+        *outcomes.caps.notices(),
+        *card.notices(),
+        *segment_notices,
         *stated.notices,
         *logs.notices,
-        *notices.assumptions(sample, None if options.reward_range else seen_range),
+        *notices.assumptions(sample, None if options.reward_range else seen_range(sample)),
     ]
     if ESTIMATORS[estimator].carries_over:
         warnings = [notice for notice in warnings if notice.code not in _OF_A_HIDDEN_STATE]
@@ -120,23 +98,10 @@ def assess(
         warnings=tuple(warnings),
         cross_checks=checks,
         profile=profile(found, names, reference, options.confidence),
+        segments=tuple(segments),
+        segment_tests=tuple(segment_tests),
         settings=settings,
         _explanations=explanations,
         _coverage=coverage(analysis, counts, space),
         **decided,
-    )
-
-
-def _candidates(sample: Sample, stated: PolicySet, options: EvaluationOptions) -> Candidates:
-    if stated.reference is not None:
-        return Candidates.named(stated.policies, stated.unseen.choice, stated.reference)
-    places = np.count_nonzero(
-        sample.baseline.visits.any(axis=0) if options.stationary else sample.baseline.visits
-    )
-    size = int(places) * len(stated.space.actions)
-    check_sizes(
-        "The logged policy", ("figures (steps × states × actions)", size, options.limits.table)
-    )
-    return Candidates.logged(
-        stated.policies, stated.unseen.choice, sample.baseline, stationary=options.stationary
     )

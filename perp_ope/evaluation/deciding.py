@@ -1,21 +1,29 @@
 """From inference to the rows, verdicts and choice of a result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from perp_ope.inference.direction import as_gains
 from perp_ope.inference.intervals import Inference
+from perp_ope.options.metrics import GuardrailStatus
 from perp_ope.results.evaluation import PolicyResult, ReferenceResult
 
+Statuses = Sequence[Mapping[str, GuardrailStatus]]
+"""For each policy, by the name of the metric."""
 
-def decide(
-    inference: Inference, names: Sequence[str], reference: int | None, *, minimize: bool
+
+def figures(
+    inference: Inference,
+    names: Sequence[str],
+    reference: int | None,
+    *,
+    minimize: bool,
+    guardrails: Statuses = (),
 ) -> dict[str, Any]:
-    """The fields of an `Evaluation` that hold its figures and its choice."""
+    """The fields that hold one outcome's figures and verdicts."""
     judge = as_gains(inference, minimize=minimize)
-    recommended, contenders, regret_bound = judge.choice
     rows = (
         PolicyResult(
             name,
@@ -24,18 +32,34 @@ def decide(
             inference.simultaneous(p),
             float(inference.estimate.unsupported[p]),
             "reference" if p == reference else judge.verdict(p),
+            *(inference.lift(p) or (None, None, None)),
+            dict(guardrails[p]) if guardrails else {},
         )
         for p, name in enumerate(names)
     )
     return {
-        "confidence": inference.confidence,
         "reference": ReferenceResult(
             None if reference is None else names[reference], *inference.value(-1)
         ),
         "policies": tuple(rows),
+        "minimize": minimize,
+    }
+
+
+def decide(
+    inference: Inference,
+    names: Sequence[str],
+    reference: int | None,
+    *,
+    minimize: bool,
+    guardrails: Statuses = (),
+) -> dict[str, Any]:
+    """The fields of an `Evaluation` that hold the reward's figures and the choice."""
+    recommended, contenders, regret_bound = as_gains(inference, minimize=minimize).choice
+    return figures(inference, names, reference, minimize=minimize, guardrails=guardrails) | {
+        "confidence": inference.confidence,
         "recommended": None if recommended is None else names[recommended],
         "contenders": tuple(names[p] for p in np.flatnonzero(contenders).tolist()),
         "regret_bound": regret_bound,
-        "minimize": minimize,
         "_inference": inference,
     }

@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from perp_ope.core.arrays import Flags, Floats, Ints, ratio
 from perp_ope.inference.estimate import Estimate
+from perp_ope.inference.sequential import boundary
 from perp_ope.tuning import TUNING
 
 Draws = NDArray[np.float32]
@@ -19,6 +20,8 @@ Selection = int | slice
 Verdict = Literal["better", "worse", "undecided", "unsupported", "reference"]
 
 _DRAWS = 20_000
+_FARTHEST = 6.0
+"""Past this normal quantile, Student's is taken to grow in proportion."""
 
 
 class IntervalEstimate(NamedTuple):
@@ -49,15 +52,50 @@ class Inference:
     confidence: float
     possible: Interval = (-math.inf, math.inf)
     """The range that a value is known to lie in."""
+    progress: float | None = None
+    """n / N, where intervals are to hold at every size of a growing log, and be tightest near N."""
+    family: float = 1.0
+    """How many results like this one share the risk of a wrong verdict."""
+    passed: Flags | None = None
+    """[P]: the policies that may be chosen, as they are shown to keep every guardrail."""
+    failed: Flags | None = None
+    """[P]: those shown to break one, which are nobody's rivals."""
 
     def on(self, other: Estimate) -> "Inference":
         """On another estimate of the same figures, which cannot have more independent units."""
         other = replace(other, dof=np.minimum(other.dof, self.estimate.dof))
         return replace(self, estimate=other, usable=self.usable & other.usable)
 
-    def pair(self, policy: int, baseline: int) -> IntervalEstimate:
-        """D̂(policy) − D̂(baseline)."""
-        return self._gap(policy, baseline, self._single)
+    def pair(self, policy: int, baseline: int, tail: float | None = None) -> IntervalEstimate:
+        """D̂(policy) − D̂(baseline). Each end is wrong with the chance `tail`, if that is given."""
+        return self._gap(policy, baseline, tail or self._single)
+
+    def lift(self, policy: int, tail: float | None = None) -> IntervalEstimate | None:
+        """D̂ / |V̄|, with the delta method's standard error and Fieller's interval.
+
+        That holds each λ for which D − λ|V̄| could be 0, so it holds 0 just when D's interval does.
+        None where D̂ has no interval, or the reference's value could be 0.
+        """
+        found, tail = self.estimate, tail or self._single
+        gain, base = float(self._centre[policy]), float(found.point[-1])
+        critical = float(self._critical(tail, self._dof[policy, -1]))
+        inflation = float(_inflation(self._dof[policy, -1]))
+        plain, own = float(self._plain[policy, -1]), max(float(found.covariance[-1, -1]), 0.0)
+        shared = math.copysign(1, base) * float(found.covariance[policy, -1])
+        c = critical**2 * (inflation * own + float(found.value_guard.variance(tail, -1)))
+        bases = base - float(found.below[-1]), base + float(found.above[-1])
+        if bases[0] * bases[1] <= 0 or min(map(abs, bases)) ** 2 <= c:
+            return None
+        if self.identical[policy, -1]:
+            return IntervalEstimate(0.0, 0.0, (0.0, 0.0))
+        if self._open[policy, -1]:
+            return None
+        a, b = float(self._radii(tail, policy, -1)) ** 2, critical**2 * inflation * shared
+        gains = gain - self._support_slack[-1, policy], gain + self._support_slack[policy, -1]
+        ends = [end for d in gains for v in bases for end in _fieller(float(d), abs(v), a, b, c)]
+        lift = gain / abs(base)
+        variance = max(plain - 2 * lift * shared + lift**2 * own, 0.0)
+        return IntervalEstimate(lift, math.sqrt(variance) / abs(base), (min(ends), max(ends)))
 
     def simultaneous(self, policy: int) -> Interval | None:
         """An interval for D̂ that holds together with those of all the other policies."""
@@ -71,12 +109,19 @@ class Inference:
         plain = max(float(found.covariance[np.ix_(columns, columns)].sum()), 0.0)
         dof = found.dof[columns].min(keepdims=True)
         guard = found.value_guard.variance(self._single, columns[0])
-        radius = float(_radius(self._single, dof, plain, guard)[0])
+        radius = float(self._radius(self._single, dof, plain, guard)[0])
         if radius == 0 or dof == 0 or not self.usable[columns].all():
             return _without_interval(centre, plain, float(dof[0]))
         low = centre - radius - float(found.below[columns].sum())
         high = centre + radius + float(found.above[columns].sum())
         return IntervalEstimate(centre, math.sqrt(plain), _within(low, centre, high, self.possible))
+
+    def spread(self, policy: int) -> tuple[float, float, float] | None:
+        """D̂'s standard error with its guard, its degrees of freedom, and its support's slack."""
+        if self._open[policy, -1]:
+            return None
+        slack = max(self._support_slack[policy, -1], self._support_slack[-1, policy])
+        return float(self._spread[policy, -1]), float(self._dof[policy, -1]), float(slack)
 
     def verdict(self, policy: int) -> Verdict:
         """Whether the simultaneous interval settles the sign, and if not, why not."""
@@ -100,11 +145,12 @@ class Inference:
         by at most the bound.
         """
         count = len(self.identical) - 1
-        better = [p for p in range(count) if self.verdict(p) == "better"]
+        passed = range(count) if self.passed is None else np.flatnonzero(self.passed).tolist()
+        better = [p for p in passed if self.verdict(p) == "better"]
         recommended = max(better, key=lambda p: self._centre[p], default=None)
         chosen = count if recommended is None else recommended
         # Each tail lies between these two, and is simulated only where it matters.
-        upper, least = (self._upper(slice(count), t) for t in (self._bonferroni, self._one_sided))
+        upper, least = (self._upper(slice(count), t) for t in (self.each_policy, self._one_sided))
         regret, budget = 0.0, TUNING.simulated_scores // max(len(self._distinct), 1)
         for p in np.argsort(-upper[:, chosen], kind="stable").tolist():
             matters = least[p].min() < 0 or regret < upper[p, chosen] < np.inf
@@ -114,15 +160,23 @@ class Inference:
                 regret = max(regret, float(upper[p, chosen]))
         contenders = upper.min(axis=1) >= 0
         contenders |= [self.verdict(p) == "unsupported" for p in range(count)]
+        if self.failed is not None:
+            contenders &= ~self.failed
         return Choice(recommended, contenders, regret if math.isfinite(regret) else None)
 
     def _upper(self, policies: Selection, tail: float) -> Floats:
-        """Upper bounds on how far each of `policies` leads each column."""
+        """Upper bounds on how far each of `policies` leads each column.
+
+        Only a policy that has passed its guardrails can rule out another.
+        """
         lead = self._centre[policies, None] - self._centre
         upper = lead + self._radii(tail, policies, slice(None)) + self._support_slack[policies]
-        return np.where(
-            self.identical[policies], 0.0, np.where(self._open[policies], np.inf, upper)
-        )
+        upper = np.where(self._open[policies], np.inf, upper)
+        upper = np.where(self.identical[policies], 0.0, upper)
+        if self.passed is None or self.failed is None:
+            return upper
+        upper = np.where(np.append(self.passed, True), upper, np.inf)
+        return np.where(self.failed[policies, None], -np.inf, upper)
 
     def _gap(self, policy: int, baseline: int, tail: float) -> IntervalEstimate:
         if self.identical[policy, baseline]:
@@ -141,7 +195,23 @@ class Inference:
     def _radii(self, tail: float, policies: Selection, baselines: Selection) -> Floats:
         pairs = policies, baselines
         guard = self.estimate.guard.variance(tail, pairs)
-        return _radius(tail, self._dof[pairs], self._plain[pairs], guard)
+        return self._radius(tail, self._dof[pairs], self._plain[pairs], guard)
+
+    def _radius(self, tail: float, dof: Floats, plain: Floats | float, guard: Floats) -> Floats:
+        """Half of Student's interval."""
+        spread = np.sqrt(_inflation(dof) * plain + guard)
+        return np.asarray(self._critical(tail, dof) * spread, dtype=np.float64)
+
+    def _critical(self, tail: float, dof: Floats) -> Floats:
+        """Student's quantile, or for a growing log the one that is as rare as the boundary."""
+        stretch = 1.0
+        if self.progress is not None:
+            z = boundary(tail, self.progress)
+            tail = float(ndtr(-min(z, _FARTHEST)))
+            stretch = z / -float(ndtri(tail))
+        levels, level = np.unique(dof, return_inverse=True)
+        critical: Floats = -stretch * stdtrit(np.maximum(levels, 0.5), tail)[level]
+        return critical.reshape(np.shape(dof))
 
     @cached_property
     def _dof(self) -> Floats:
@@ -220,14 +290,19 @@ class Inference:
         return self._one_sided / 2
 
     @property
-    def _bonferroni(self) -> float:
-        return self._one_sided / max(len(self._distinct) - 1, 1)
+    def each_policy(self) -> float:
+        """The tail of one-sided bounds that hold for all the policies together (Bonferroni)."""
+        return self._one_sided / max(len(self._distinct) - 1, 1) / self.family
 
     @cached_property
     def _joint(self) -> float:
+        if self.progress is not None or self.family > 1:
+            return self.each_policy / 2
         return self._largest(np.abs(self._scores(-1)), sides=2)
 
     def _against_rest(self, policy: int) -> float:
+        if self.progress is not None:
+            return self.each_policy
         return self._largest(self._scores(policy), sides=1)
 
     def _largest(self, scores: Draws, sides: int) -> float:
@@ -240,11 +315,12 @@ class Inference:
         return tail
 
 
-def _radius(tail: float, dof: Floats, plain: Floats | float, guard: Floats) -> Floats:
-    """Half of Student's interval."""
-    levels, level = np.unique(dof, return_inverse=True)
-    critical = -stdtrit(np.maximum(levels, 0.5), tail)[level].reshape(np.shape(dof))
-    return np.asarray(critical * np.sqrt(_inflation(dof) * plain + guard), dtype=np.float64)
+def _fieller(top: float, bottom: float, a: float, b: float, c: float) -> Interval:
+    """The roots λ of (top − λ bottom)² = a − 2 λ b + λ² c, where c < bottom²."""
+    lift, a, b, c = top / bottom, a / bottom**2, b / bottom**2, c / bottom**2
+    tilt = lift * c - b
+    root = math.sqrt(tilt**2 + (1 - c) * max(a - 2 * lift * b + lift**2 * c, 0.0))
+    return lift + (tilt - root) / (1 - c), lift + (tilt + root) / (1 - c)
 
 
 def _inflation(dof: Floats) -> Floats:

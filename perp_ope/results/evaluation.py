@@ -1,7 +1,7 @@
 """The result of a batch evaluation."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from perp_ope.errors import InputError
 from perp_ope.inference.intervals import Inference, Interval, Verdict
 from perp_ope.notices import Notice
+from perp_ope.options.metrics import GuardrailStatus
 from perp_ope.results.plain import plain
 
 
@@ -44,6 +45,65 @@ class PolicyResult:
     simultaneous_interval: Interval | None
     unsupported: float
     verdict: Verdict
+    lift: float | None = None
+    """The difference over the size of the reference's value. None if that could be 0."""
+    lift_stderr: float | None = None
+    lift_interval: Interval | None = None
+    guardrails: Mapping[str, GuardrailStatus] = field(default_factory=dict, hash=False)
+    """By the name of the metric."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class MetricResult:
+    """Every policy on one outcome. `better` means more of it, unless `minimize`."""
+
+    name: str
+    reference: ReferenceResult
+    policies: tuple[PolicyResult, ...]
+    minimize: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class SegmentResult(MetricResult):
+    """The reward in the episodes that began with one value of a column.
+
+    Verdicts and simultaneous intervals allow for the number of segments.
+    """
+
+    column: str
+    label: str
+    episodes: int
+    metrics: tuple[MetricResult, ...]
+
+
+@dataclass(frozen=True)
+class SegmentTest:
+    """Whether any policy's difference in the reward varies with a column."""
+
+    column: str
+    p_value: float | None
+    """It allows for the number of policies and columns. None with nothing to compare."""
+    differing: tuple[str, ...]
+    """The policies for which it is shown to."""
+    moved: bool
+    """Whether the action seems to move the column, so that its segments cannot be compared."""
+
+
+@dataclass(frozen=True)
+class GuardrailResult:
+    """One policy against one guardrail. Figures are lifts if `relative`, and else differences."""
+
+    policy: str
+    metric: str
+    at_most: bool
+    bound: float
+    relative: bool
+    status: GuardrailStatus
+    estimate: float | None
+    limits: Interval | None
+    """One-sided confidence limits. It passes if the one that faces the bound is within it."""
+    episodes_needed: int | None
+    """If it is open, about how many more would settle it, should the estimate hold."""
 
 
 @dataclass(frozen=True)
@@ -160,6 +220,23 @@ class NaiveDifference:
     interval: Interval | None
 
 
+_LONG_ONLY = ("lift", "lift_stderr", "lift_interval")
+_NOT_FIGURES = ["segment_column", "segment", "episodes", "metric", "policy", "verdict", "guardrail"]
+
+
+def _cells(result: PolicyResult, *omitted: str) -> dict[str, Any]:
+    cells: dict[str, Any] = {}
+    for name, entry in vars(result).items():
+        if name in ("guardrails", *omitted):
+            continue
+        if name.endswith("_interval"):
+            stem = name.removesuffix("_interval")
+            cells[f"{stem}_low"], cells[f"{stem}_high"] = entry or (None, None)
+        else:
+            cells[name] = entry
+    return cells
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Evaluation:
     """Every candidate against the reference, with intervals, a recommendation and warnings."""
@@ -184,6 +261,14 @@ class Evaluation:
     naive: tuple[NaiveDifference, ...] = ()
     """For a stream, one for each policy."""
     profile: Profile | None = None
+    reward: str = "reward"
+    """The name of the outcome that decides."""
+    metrics: tuple[MetricResult, ...] = ()
+    guardrails: tuple[GuardrailResult, ...] = ()
+    segments: tuple[SegmentResult, ...] = ()
+    segment_tests: tuple[SegmentTest, ...] = ()
+    sequential: int | None = None
+    """If intervals hold however often the log is evaluated, the size at which they are tightest."""
     settings: Mapping[str, Any]
     """The inputs' names and the options, as `evaluate` takes them, that reproduce the result."""
     _explanations: Mapping[str, Explanation] = field(compare=False)
@@ -200,21 +285,37 @@ class Evaluation:
         return plain(self, "settings")
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each policy, with each interval as `<name>_low` and `<name>_high`."""
-        rows = []
-        for policy in self.policies:
-            row: dict[str, Any] = {}
-            for name, entry in asdict(policy).items():
-                if name.endswith("_interval"):
-                    stem = name.removesuffix("_interval")
-                    row[f"{stem}_low"], row[f"{stem}_high"] = entry or (None, None)
-                else:
-                    row[name] = entry
-            rows.append(row)
-        frame = pd.DataFrame(rows)
-        if self.naive:
-            frame["naive_difference"] = [naive.difference for naive in self.naive]
-        return frame.astype(dict.fromkeys(frame.columns.drop(["policy", "verdict"]), "float64"))
+        """One row for each policy, with each interval as `<name>_low` and `<name>_high`.
+
+        With metrics or segments it is in long form: a row for each segment, metric and policy.
+        The whole log comes first, with no `segment_column`, and the reward before other metrics.
+        """
+        if self.metrics or self.segment_tests:
+            frame = pd.DataFrame(self._long_rows())
+        else:
+            frame = pd.DataFrame([_cells(row, *_LONG_ONLY) for row in self.policies])
+            if self.naive:
+                frame["naive_difference"] = [naive.difference for naive in self.naive]
+        figures = frame.columns.difference(_NOT_FIGURES)
+        return frame.astype(dict.fromkeys(figures, "float64"))
+
+    def _long_rows(self) -> Iterator[dict[str, Any]]:
+        whole = MetricResult(
+            name=self.reward,
+            reference=self.reference,
+            policies=self.policies,
+            minimize=self.minimize,
+        )
+        parts: list[tuple[str | None, str | None, int, tuple[MetricResult, ...]]] = [
+            (None, None, self.episodes.logging + self.episodes.reference, (whole, *self.metrics)),
+            *((s.column, s.label, s.episodes, (s, *s.metrics)) for s in self.segments),
+        ]
+        for column, label, episodes, outcomes in parts:
+            place = {"segment_column": column, "segment": label, "episodes": episodes}
+            for outcome in outcomes:
+                for row in outcome.policies:
+                    status = None if outcome is outcomes[0] else row.guardrails.get(outcome.name)
+                    yield place | {"metric": outcome.name} | _cells(row) | {"guardrail": status}
 
     def to_html(self) -> str:
         """The report, as one self-contained page."""

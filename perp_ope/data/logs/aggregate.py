@@ -1,11 +1,12 @@
 """Episodes reduced to each log's counts, and put together as one sample."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from perp_ope.core.arrays import Floats, Ints
 from perp_ope.core.counts import Counts, Shape
 from perp_ope.core.episodes import Episodes, EpisodeSource, Sample, Transformed
 from perp_ope.core.moments import MomentCollector
@@ -93,6 +94,59 @@ def with_source(sample: Sample, source: EpisodeSource, shape: Shape | None = Non
         reference=_total(reference) if reference else None,
         source=source,
     )
+
+
+def with_rewards(sample: Sample, rewards: Sequence[Callable[[Episodes], Floats]]) -> list[Sample]:
+    """The same rows once for each of some other rewards, all counted in one pass."""
+    assert sample.source is not None
+    logs = [sample.logging] if sample.reference is None else [sample.logging, sample.reference]
+    shape = sample.logging.shape
+    keys = np.concatenate([log.keys + own * shape.transitions for own, log in enumerate(logs)])
+    parts = np.array(sample.source.map(partial(_reward_sums, shape, keys, rewards)))
+    sums, low, high = parts[:, :2].sum(axis=0), parts[:, 2].min(axis=0), parts[:, 3].max(axis=0)
+    samples = []
+    for reward, figures in zip(rewards, np.stack([*sums, low, high], axis=1), strict=True):
+        counts = [
+            replace(log, reward_sum=a, reward_sq_sum=b, reward_min=c, reward_max=d)
+            for log, (a, b, c, d) in zip(logs, np.hsplit(figures, [len(logs[0])]), strict=False)
+        ]
+        source = Transformed(sample.source, partial(paying, reward))
+        reference = None if sample.reference is None else counts[1]
+        samples.append(replace(sample, logging=counts[0], reference=reference, source=source))
+    return samples
+
+
+def paying(reward: Callable[[Episodes], Floats], batches: Iterator[Episodes]) -> Iterator[Episodes]:
+    """The same episodes with another reward."""
+    return (replace(batch, reward=reward(batch)) for batch in batches)
+
+
+def _reward_sums(
+    shape: Shape,
+    keys: Ints,
+    rewards: Sequence[Callable[[Episodes], Floats]],
+    batches: Iterator[Episodes],
+) -> Floats:
+    """The sum, squares, least and most: [4, rewards, keys]. One sort of a batch serves them all."""
+    found = np.zeros((4, len(rewards), len(keys)))
+    found[2], found[3] = np.inf, -np.inf
+    for batch in filter(len, batches):
+        key = shape.key(batch.step, batch.state, batch.action, batch.next_state)
+        if batch.reference.any():
+            key += batch.reference.repeat(batch.lengths) * shape.transitions
+        order = np.argsort(key.astype(np.min_scalar_type(keys[-1])), kind="stable")
+        key, weight = key.take(order), batch.row_weight
+        weight = None if weight is None else weight.take(order)
+        first = np.flatnonzero(np.append(True, key[1:] != key[:-1]))
+        entry = np.searchsorted(keys, key[first])
+        for reward, (sums, squares, low, high) in zip(rewards, found.swapaxes(0, 1), strict=True):
+            paid = reward(batch).take(order)
+            low[entry] = np.minimum(low[entry], np.minimum.reduceat(paid, first))
+            high[entry] = np.maximum(high[entry], np.maximum.reduceat(paid, first))
+            earned = paid if weight is None else paid * weight
+            sums[entry] += np.add.reduceat(earned, first)
+            squares[entry] += np.add.reduceat(np.multiply(paid, earned, out=paid), first)
+    return found
 
 
 def _tallied(source: EpisodeSource | None, shape: Shape) -> list[list[Counts]]:

@@ -18,6 +18,9 @@ from perp_ope.core.moments import Moments
 from perp_ope.data.logs.aggregate import with_source
 from perp_ope.errors import InputError
 
+UNSCORED = "unscored"
+"""The name in `Episodes.columns` of the rewards as they were logged, once scores replace them."""
+
 
 def normalised(sample: Sample) -> Sample:
     """With each log's sampling weights scaled to a mean of 1, so that counts still count rows."""
@@ -75,7 +78,7 @@ class Recorded:
         for batch in batches:
             cell = self.find(batch, batch.reference.repeat(batch.lengths))
             surprise = ratio(np.nan_to_num(batch.reward - self.mean[cell]), self.share[cell])
-            columns = {**batch.columns, "recorded": ~np.isnan(batch.reward)}
+            columns = {**batch.columns, "recorded": ~np.isnan(batch.reward), UNSCORED: batch.reward}
             yield replace(batch, reward=self.mean[cell] + surprise, columns=columns)
 
     def with_true_extremes(self, sample: Sample) -> Sample:

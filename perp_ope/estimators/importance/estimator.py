@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from perp_ope.core.arrays import Floats
+from perp_ope.core.episodes import Episodes
 from perp_ope.estimators.importance import scores
 from perp_ope.estimators.importance.folds import Folds, fingerprinted
 from perp_ope.estimators.importance.frequencies import Frequencies
@@ -63,11 +64,11 @@ def dr(task: Task) -> WeightedEstimate:
         folds.append(Fold(terms, partial(drawn.share, fold)))
     # DR's error does not depend, to first order, on the error in estimated propensities.
     sums = summed(source, weights, folds, weighing.fall_back)
-    squares = covariance(
+    errors = covariance(
         task.sample, source, weights, folds, weighing.fall_back, sums, weighing.base
     )
     return _estimate(
-        sums.parts.sum(axis=0), squares, weighing.totals, weights, weighing.base, task.bounds
+        sums.parts.sum(axis=0), *errors, weighing.totals, weights, weighing.base, task.bounds
     )
 
 
@@ -112,8 +113,8 @@ class _Weighing:
         value, terms = score(self.totals, task.options.discount)
         folds, relied = [Fold(terms)], self.fall_back + _on_propensities(weights)
         sums = summed(source, weights, folds, relied) if relied else Sums(terms.parts(self.totals))
-        squares = covariance(task.sample, source, weights, folds, relied, sums, self.base)
-        return _estimate(value, squares, self.totals, weights, self.base, task.bounds)
+        errors = covariance(task.sample, source, weights, folds, relied, sums, self.base)
+        return _estimate(value, *errors, self.totals, weights, self.base, task.bounds)
 
 
 def _on_propensities(weights: Weights) -> list[PropensityCorrection]:
@@ -129,6 +130,7 @@ def _on_propensities(weights: Weights) -> list[PropensityCorrection]:
 def _estimate(
     value: Floats,
     squares: ClusterCovariance,
+    by_episode: Callable[[Episodes], Floats],
     totals: Totals,
     weights: Weights,
     base: int | Baseline,
@@ -162,6 +164,7 @@ def _estimate(
         above=widening,
         unsupported=np.minimum(totals.lost.sum(axis=0), 1.0),
         usable=np.append(totals.usable, isinstance(base, Baseline) or totals.usable[base]),
+        by_episode=by_episode,
         effective_sample_size=totals.effective_sample_size,
         max_weight=totals.largest.max(axis=0),
         estimated_propensities=weights.estimated is not None,

@@ -127,8 +127,12 @@ def covariance(
     relied: Sequence[PropensityCorrection],
     sums: Sums,
     reference: int | Baseline,
-) -> ClusterCovariance:
-    """Of the P differences from the reference, which is a policy or V̄, and then its value."""
+) -> tuple[ClusterCovariance, Callable[[Episodes], Floats]]:
+    """Of the P differences from the reference, which is a policy or V̄, and then its value.
+
+    The influence function comes with it. That is the mean of the folds' own, since a fold's
+    episodes are known only in a fingerprinted source.
+    """
     effects = [
         (r.on_reference_log, r.frequencies.effect(derivative))
         for r, derivative in zip(relied, sums.derivatives, strict=True)
@@ -142,7 +146,12 @@ def covariance(
     if isinstance(reference, Baseline) and reference.is_reference_log and not sample.reference_rows:
         terms = partial(_counted_terms, reference, effects, width)
         squares += markov_covariance(reference.log, terms, width, reference=True)
-    return squares
+    whole = [_Influence(weights, Fold(f.terms), sums.parts, effects, reference) for f in folds]
+    return squares, partial(_mean, whole)
+
+
+def _mean(influences: Sequence["_Influence"], batch: Episodes) -> Floats:
+    return reduce(add, (influence(batch) for influence in influences)) / len(influences)
 
 
 @dataclass(frozen=True, eq=False)
