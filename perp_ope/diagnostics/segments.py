@@ -64,14 +64,18 @@ def _excesses(segments: Sequence[Counts]) -> tuple[Floats, Floats]:
     """Rows beyond those expected, and their variance: each [segments, H, A]."""
     whole = Counts.merge(segments)
     horizon, _, actions = shape = whole.shape
-    cells, cell = np.unique(cell_of(shape, whole.step, whole.state, whole.action), return_inverse=True)
+    cells, cell = np.unique(
+        cell_of(shape, whole.step, whole.state, whole.action), return_inverse=True
+    )
     step, state, action = np.unravel_index(cells, shape)
     rows = whole.visits[step, state]
     chance, place = total(cell, whole.count, len(cells)) / rows, step * actions + action
     found = np.zeros((2, len(segments), horizon * actions))
     for segment, (excess, variance) in zip(segments, found.swapaxes(0, 1), strict=True):
         own = segment.visits[step, state]
-        excess += total(segment.step * np.int64(actions) + segment.action, segment.count, len(excess))
+        excess += total(
+            segment.step * np.int64(actions) + segment.action, segment.count, len(excess)
+        )
         excess -= total(place, own * chance, len(excess))
         spread = own * ratio(rows - own, np.maximum(rows - 1, 1.0)) * chance * (1 - chance)
         variance += total(place, np.maximum(spread, 0.0), len(excess))

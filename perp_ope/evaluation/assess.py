@@ -1,30 +1,19 @@
 """From coded logs and policies to an `Evaluation`."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from perp_ope.core.episodes import Sample
 from perp_ope.data.reader import Logs
 from perp_ope.diagnostics.carryover import carryover_notices
 from perp_ope.diagnostics.checks import check_sample
-from perp_ope.estimators.tabular.estimator import TabularEstimate, direct_method
-from perp_ope.estimators.task import Task
 from perp_ope.evaluation import missing, notices
 from perp_ope.evaluation.cross_checks import cross_checks
+from perp_ope.evaluation.explain import coverage, explain, profile
 from perp_ope.evaluation.inferring import seen_range
 from perp_ope.evaluation.metrics.outcomes import EpisodeOutcomes
 from perp_ope.evaluation.metrics.scorecard import Scorecard
 from perp_ope.evaluation.metrics.segments import by_segment
-from perp_ope.evaluation.explain import coverage, explain, profile
-from perp_ope.inference.intervals import Inference
-from perp_ope.limits import check_sizes
-from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.options.evaluation import EvaluationOptions
-from perp_ope.policies.candidates import Candidates
 from perp_ope.policies.rules import PolicySet
 from perp_ope.registry import ESTIMATORS
 from perp_ope.results.evaluation import (

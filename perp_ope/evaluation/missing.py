@@ -6,11 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from perp_ope.core.arrays import ratio, total
+from perp_ope.core.arrays import Floats, ratio, total
 from perp_ope.core.counts import cell_of
 from perp_ope.data.logs.reweighting import Recorded
 from perp_ope.estimators.task import Task
-from perp_ope.inference.estimate import Estimate
+from perp_ope.inference.estimate import Estimate, PseudoOutcomes
 from perp_ope.mdp.fit import fit
 from perp_ope.mdp.passes import forward
 from perp_ope.notices import Notice
@@ -19,21 +19,23 @@ E = TypeVar("E", bound=Estimate)
 
 
 def widened(estimate: E, task: Task, recorded: Recorded) -> E:
-    """Give a cell with no recorded reward its extremes, and one with few a pseudo-outcome.
+    """Give a cell with no recorded reward its extremes, and guard those that have few.
 
-    The pseudo-outcome moves the mean of n recorded rewards by range / n, and is counted only as far
-    as that is more than the range / N that all the cell's rows were allowed.
+    As in `small_sample`, every cell's shortfall is made up, and a leap of range / n is allowed for
+    once. Both count only as far as n recorded rewards need more than the cell's N rows were given.
     """
     counts, options = task.sample.pooled, task.options
     least, most = options.reward_range or (counts.reward_min.min(), counts.reward_max.max())
     # A cell of one log stands for that of the other, so the thinner of the two counts.
     cells, place = np.unique(recorded.keys % np.prod(counts.shape), return_inverse=True)
     blank = total(place, 1.0 * (recorded.seen == 0), len(cells)) > 0
-    sway = np.zeros(len(cells))
-    np.maximum.at(sway, place, ratio(1.0, recorded.seen**2) - recorded.rows**-2.0)
-    model = fit(counts, stationary=options.stationary, discount=options.discount).model
-    width = len(task.candidates.policies)
-    (below, above), gram = np.zeros((2, width)), np.zeros((width, width))
+    leaps, thinness, bessel = excess = np.zeros((3, len(cells)))
+    more_than_rows = _allowances(np.maximum(recorded.seen, 1.0)) - _allowances(recorded.rows)
+    for own, figure in zip(excess, more_than_rows * (recorded.seen > 0), strict=True):
+        np.maximum.at(own, place, figure)
+    fitted = fit(counts, stationary=options.stationary, discount=options.discount)
+    model, width = fitted.model, len(task.candidates.policies)
+    (below, above, leap, value_leap), gram = np.zeros((4, width)), np.zeros((width, width))
     for step, _, flow in forward(model, task.candidates.policies):
         layer, own = model.layers[step], slice(model.layers[step].listed)
         layers = np.full(layer.listed, 0 if recorded.pooled else step)
@@ -41,21 +43,35 @@ def widened(estimate: E, task: Task, recorded: Recorded) -> E:
             cells, cell_of(counts.shape, layers, layer.state[own], layer.action[own])
         )
         flow = flow[own] * options.discount**step
-        jump = flow * ((most - least) * np.sqrt(sway[cell]))[:, None]
-        gram += jump.T @ jump
+        seen, jump = fitted.evidence[step], (most - least) ** 2 * leaps[cell, None]
+        scatter = ratio(seen.reward_variance[own], seen.rows[own]) * bessel[cell]
+        shortfall = flow * np.sqrt(scatter + (most - least) ** 2 * thinness[cell])[:, None]
+        gram += shortfall.T @ shortfall
+        value_leap = np.maximum(value_leap, (jump * flow**2).max(axis=0, initial=0.0))
         flow[:, :-1] -= flow[:, -1:]
+        leap[:-1] = np.maximum(leap, (jump * flow**2).max(axis=0, initial=0.0))[:-1]
         fall, rise = (blank[cell] * np.abs(end - layer.reward[own]) for end in (least, most))
         more, less = np.maximum(flow, 0.0), np.maximum(-flow, 0.0)
         below, above = below + fall @ more + rise @ less, above + rise @ more + fall @ less
     values = np.diag(gram)
     gaps = np.maximum(values[:, None] + values - 2 * gram, 0.0)
+    paired = np.maximum.outer(leap, leap) * ~task.candidates.identical
     return replace(
         estimate,
-        guard=estimate.guard._replace(total=estimate.guard.total + gaps),
-        value_guard=estimate.value_guard._replace(total=estimate.value_guard.total + values),
+        guard=_added(estimate.guard, gaps, paired),
+        value_guard=_added(estimate.value_guard, values, value_leap),
         below=estimate.below + below,
         above=estimate.above + above,
     )
+
+
+def _allowances(n: Floats) -> Floats:
+    """For n rewards: a leap and a thin cell's shortfall in squared ranges, and Bessel's share."""
+    return np.array([n**-2.0, (n * (1 + n**2)) ** -2.0, 1 / np.maximum(n - 1, 1.0)])
+
+
+def _added(guard: PseudoOutcomes, shortfall: Floats, leap: Floats) -> PseudoOutcomes:
+    return PseudoOutcomes(guard.total + shortfall + leap, guard.largest + leap)
 
 
 def notices(recorded: Recorded, actions: tuple[str, ...]) -> Iterator[Notice]:

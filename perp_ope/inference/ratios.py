@@ -13,7 +13,7 @@ from perp_ope.inference.intervals import Inference
 _TAIL = 0.001
 """A bottom counts as apart from 0 only on stronger evidence than an interval needs."""
 _LEAST_SHARE = 1e-6
-"""Of the guard, kept where the top is a multiple of the bottom, so that rounding decides nothing."""
+"""Of the guard, kept where the top is a multiple of the bottom, lest rounding decide."""
 _ROUNDING = 1e-12
 
 

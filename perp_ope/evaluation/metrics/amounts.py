@@ -135,7 +135,9 @@ def _quantiles(source: EpisodeSource, amounts: Sequence[Amount], quantile: float
     spans = [np.searchsorted(running, own) for running, own in zip(counted, ranks, strict=True)]
     fetched = zip(*source.map(partial(_within, amounts, spans)), strict=True)
     sizes = []
-    for parts, running, span, own, place in zip(fetched, counted, spans, ranks, places, strict=True):
+    for parts, running, span, own, place in zip(
+        fetched, counted, spans, ranks, places, strict=True
+    ):
         size, weight = _merged(parts)
         passed = running[span[0] - 1] + np.cumsum(weight)
         low, high = np.append(size, size[-1] if len(size) else np.inf)[np.searchsorted(passed, own)]

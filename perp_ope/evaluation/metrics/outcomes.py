@@ -125,7 +125,9 @@ class EpisodeOutcomes:
         try:
             recorded = Recorded.of(source, self.recorded.shape, pooled=self.recorded.pooled)
         except InputError as error:
-            raise placed(error, f"In the column {amount.column or self.options.reward!r}: ") from None
+            raise placed(
+                error, f"In the column {amount.column or self.options.reward!r}: "
+            ) from None
         scored = with_source(self.sample, Transformed(source, recorded.scored))
         return _View(recorded.with_true_extremes(scored), recorded)
 

@@ -167,5 +167,7 @@ def _tested(test: GuardrailTest, policy: int, name: str, episodes: int) -> Guard
         status,
         estimate=None if shown is None else shown.estimate,
         limits=None if shown is None else shown.interval,
-        episodes_needed=None if growth is None else max(round(float(f"{growth * episodes:.2g}")), 1),
+        episodes_needed=None
+        if growth is None
+        else max(round(float(f"{growth * episodes:.2g}")), 1),
     )

@@ -90,7 +90,10 @@ def _occurring(outcomes: EpisodeOutcomes, column: str) -> dict[int, tuple[str, F
             f"is {MOST_LABELS}. So many segments would show only noise. Group them first, as with "
             f"{mention('column', f'band=CASE WHEN {column} < 10 THEN 1 ELSE 2 END')}."
         )
-    return {code: (labels[code], sizes[code]) for code in sorted(codes, key=lambda c: natural(labels[c]))}
+    return {
+        code: (labels[code], sizes[code])
+        for code in sorted(codes, key=lambda c: natural(labels[c]))
+    }
 
 
 def _sizes(key: str, labels: int, batches: Iterator[Episodes]) -> Floats:
@@ -105,7 +108,9 @@ def _sample(outcomes: EpisodeOutcomes, column: str, code: int, sizes: Floats) ->
     whole = outcomes.sample
     if not sizes[0] or not (sizes[1] or whole.reference is None):
         raise InputError(f"It has {'only' if sizes[1] else 'no'} episodes of the reference's log.")
-    sample = with_source(whole, Transformed(outcomes.source, partial(_only, segment_key(column), code)))
+    sample = with_source(
+        whole, Transformed(outcomes.source, partial(_only, segment_key(column), code))
+    )
     return normalised(sample) if outcomes.options.weight else sample
 
 
@@ -133,7 +138,12 @@ def _scorecard(part: EpisodeOutcomes, family: float) -> Scorecard:
 
 
 def _test(
-    outcomes: EpisodeOutcomes, column: str, rewards: Sequence[Inference], columns: int, *, moved: bool
+    outcomes: EpisodeOutcomes,
+    column: str,
+    rewards: Sequence[Inference],
+    columns: int,
+    *,
+    moved: bool,
 ) -> SegmentTest:
     whole, names = outcomes.reward.inference, outcomes.stated.names
     level = (1 - _FOR_VERDICTS) * (1 - whole.confidence)
