@@ -74,8 +74,8 @@ class Shop:
         return found | {"basket": found["spend"] / found["order"]}
 
 
-def ab_log(rows, seed=0, conversion=(0.1, 0.13), quits=(0.02, 0.02)):
-    """A plain A/B test, or with longer tuples an A/B/n test. The arms are A, B and so on."""
+def ab_log(rows, seed=0, conversion=(0.1, 0.13)):
+    """A plain A/B test, or with more rates of conversion an A/B/n test. The arms are A, B and so on."""
     rng = np.random.default_rng(seed)
     arm = rng.integers(len(conversion), size=rows)
     order = rng.random(rows) < np.array(conversion)[arm]
@@ -85,7 +85,7 @@ def ab_log(rows, seed=0, conversion=(0.1, 0.13), quits=(0.02, 0.02)):
             "reward": 1.0 * order,
             "spend": order * rng.gamma(3, 10, rows),
             "visits": 1.0 + rng.poisson(2 + order),
-            "quit": 1.0 * (rng.random(rows) < np.array(quits)[arm]),
+            "quit": 1.0 * (rng.random(rows) < 0.02),
             "country": pd.Categorical.from_codes(rng.integers(4, size=rows), COUNTRIES),
         }
     )
