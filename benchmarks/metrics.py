@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tests.support.metrics import RULES, Shop, ab_log
 
 import perp_ope
 from benchmarks.harness import publish, table
+from tests.support.metrics import RULES, Shop, ab_log
 
 JUST_OVER = 1.02
 """The true harm, as a multiple of the guardrail's bound."""

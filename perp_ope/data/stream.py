@@ -1,7 +1,7 @@
 """`read_stream`: a log of one endless run, or of several, in the order in which it happened."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from perp_ope.core.arrays import Flags, Floats, Ints
 from perp_ope.core.counts import ENDED
-from perp_ope.core.episodes import Episodes
+from perp_ope.core.episodes import Episodes, EpisodeSource
 from perp_ope.core.labels import Space
 from perp_ope.data.engines.local import LocalSource
 from perp_ope.data.logs import validate
@@ -18,7 +18,7 @@ from perp_ope.data.logs.encoding import Encoding, LabelEncoder
 from perp_ope.data.logs.episodes import Setting, outside
 from perp_ope.data.logs.filtering import prepared
 from perp_ope.data.logs.grouping import column
-from perp_ope.data.logs.layout import Layout, lay_out
+from perp_ope.data.logs.layout import Carried, Layout, carried_role, lay_out
 from perp_ope.data.logs.strata import Strata, check_played_open, stratified
 from perp_ope.data.opening import open_logs
 from perp_ope.data.progress import Progress
@@ -58,9 +58,20 @@ class Stream:
     propensity: Floats | None = None
     period: Ints | None = None
     blocks: Blocks | None = None
+    columns: Mapping[str, Floats] = field(default_factory=dict)
+    """The numbers that were carried along, by name."""
 
     def __len__(self) -> int:
         return len(self.state)
+
+    def as_episodes(self, columns: Mapping[str, Any]) -> EpisodeSource:
+        """Each row as an episode of one step, with these further columns."""
+        first = np.zeros(len(self), dtype=np.int32)
+        alone = Episodes(
+            np.arange(len(self) + 1), first, self.state, self.action, first + ENDED, self.reward,
+            first.astype(bool), columns=columns,
+        )  # fmt: skip
+        return LocalSource([[Kept(alone, 0, Scratch())]], 1)
 
 
 class StreamLog(NamedTuple):
@@ -73,7 +84,9 @@ class StreamLog(NamedTuple):
     notices: tuple[Notice, ...]
 
 
-def read_stream(logs: Source, options: EvaluationOptions) -> StreamLog:
+def read_stream(
+    logs: Source, options: EvaluationOptions, carried: Sequence[Carried] = ()
+) -> StreamLog:
     """Read and check the rows, which are held in memory."""
     with Scratch() as scratch, Progress(shown=options.progress) as progress:
         given = list(parts(logs, "logs", scratch))
@@ -85,10 +98,11 @@ def read_stream(logs: Source, options: EvaluationOptions) -> StreamLog:
         named, tables, reference = open_logs([given], options)
         tables = prepared(tables, options)
         state_columns, layouts = lay_out(
-            tables, reference, replace(options, step="", done=""), None
+            tables, reference, replace(options, step="", done=""), None, carried
         )
         _add_roles(tables, layouts, options)
-        plan, origins = ReadPlan(options, state_columns, None, False), [t.origin for t in tables]
+        plan = ReadPlan(options, state_columns, None, False, tuple(carried))
+        origins = [table.origin for table in tables]
         encoder, pieces = LabelEncoder(plan, layouts, origins), []
         jobs = _blocks(tables, layouts, progress)
         for piece in filter(None, in_threads(lambda job: _decode(*job, plan), jobs)):
@@ -119,15 +133,9 @@ def _stratified(
     stream: Stream, rows: pa.RecordBatch, coding: Encoding, options: EvaluationOptions
 ) -> tuple[Stream, Strata]:
     """In states split by period and open actions, as if each row were an episode."""
-    size, first = len(stream), np.zeros(len(stream), dtype=np.int32)
     columns = {role: column(rows, role) for role in coding.labels}
-    alone = Episodes(
-        np.arange(size + 1), first, stream.state, stream.action, first + ENDED, stream.reward,
-        first.astype(bool), columns=columns,
-    )  # fmt: skip
     labels = {role: tuple(codes) for role, codes in coding.labels.items()}
-    held = LocalSource([[Kept(alone, 0, Scratch())]], 1)
-    source, strata = stratified(held, coding.space, labels, options)
+    source, strata = stratified(stream.as_episodes(columns), coding.space, labels, options)
     (state,) = source.map(lambda batches: next(batches).state.astype(np.intp))
     check_played_open(strata, state, stream.action)
     return replace(stream, state=state, period=columns.get("period")), strata
@@ -226,6 +234,10 @@ class _Runs:
             reward,
             column(rows, "propensity") if "propensity" in names else None,
             blocks=self._switchback(offsets, space) if "block" in names else None,
+            columns={
+                own.name: column(rows, carried_role(place))
+                for place, own in enumerate(self.setting.plan.carried)
+            },
         )
 
     def _fault(self, row: Any, role: str, problem: str) -> InputError:

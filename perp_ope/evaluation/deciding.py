@@ -33,6 +33,7 @@ def figures(
             float(inference.estimate.unsupported[p]),
             "reference" if p == reference else judge.verdict(p),
             *(inference.lift(p) or (None, None, None)),
+            inference.simultaneous_lift(p),
             dict(guardrails[p]) if guardrails else {},
         )
         for p, name in enumerate(names)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from perp_ope.core.arrays import Flags, Floats, Ints
+from perp_ope.core.episodes import EpisodeSource
 from perp_ope.data.sources import Source
 from perp_ope.data.stream import Blocks, Stream, StreamLog, read_stream
 from perp_ope.diagnostics.direction import cost_maximized
@@ -20,11 +22,14 @@ from perp_ope.estimators.stream.relative_values import RelativeValues
 from perp_ope.estimators.stream.switchback import AS_LOGGED, switchback
 from perp_ope.evaluation import stream_notices
 from perp_ope.evaluation.candidates import in_strata, stated_policies
-from perp_ope.evaluation.deciding import decide
+from perp_ope.evaluation.metrics.amounts import Amount, Caps, strays
+from perp_ope.evaluation.metrics.columns import metric_columns, metric_key
+from perp_ope.evaluation.metrics.scorecard import Scorecard, checked_ratio
 from perp_ope.inference.intervals import Inference, Interval
 from perp_ope.mdp.policies import NO_RULE, Policies
 from perp_ope.notices import Notice
 from perp_ope.options.evaluation import EvaluationOptions
+from perp_ope.options.metrics import Metric
 from perp_ope.options.reading import Dialect
 from perp_ope.policies.rules import PolicySet, Rules, patterns
 from perp_ope.results.evaluation import (
@@ -39,6 +44,7 @@ from perp_ope.results.evaluation import (
 _SERVED = """
     stream episode step state action reward propensity bin column period reference minimize
     confidence reward_range stationary cross_checks engine memory_limit
+    metric guardrail cap sequential
 """
 """With those of `Dialect`. A stream is always stationary, and always cross-checked by its sweep."""
 _FEWEST_BLOCKS = 3
@@ -53,29 +59,22 @@ def evaluate_stream(
 ) -> Evaluation:
     """Long-run means a step, by Differences-in-Q or from a switchback's blocks."""
     _check_options(reference_logs, rules, options)
-    log = read_stream(logs, options)
+    log = read_stream(logs, options, metric_columns(options))
     stream, stated = log.stream, stated_policies(rules, log.space, 1, options, first_step=None)
     stated = in_strata(stated, log.strata, options) if log.strata else stated
-    names, policies = stated.names, _with_reference(stated)
-    seen = float(stream.reward.min()), float(stream.reward.max())
-    low, high = options.reward_range or seen
-    if stream.blocks:
-        found, warnings = _switchback(log, stream.blocks, stated, high - low, options)
-    else:
-        found, warnings = _differences_in_q(log, stated, high - low, options)
-
-    inference = Inference(
-        found,
-        _identical(policies, stated),
-        np.full(len(policies), seen[0] < seen[1]),
-        options.confidence,
-        options.reward_range or (-math.inf, math.inf),
-    )
-    decided = decide(inference, names, stated.reference, minimize=options.minimize)
+    rows = stream.as_episodes(stream.columns) if options.cap or options.metrics else None
+    names, caps = stated.names, Caps.of(rows, options)
+    reward = caps.reward.capped(stream.reward)
+    seen = float(reward.min()), float(reward.max())
+    found, inference, warnings = _inferred(log, reward, stated, caps.reward_range, options)
+    card = Scorecard.of(inference, _metrics(log, rows, caps, stated), stated, options)
+    decided = card.decided(len(stream))
     warnings += [
         *stream_notices.levelling(found, options, has_states=len(log.space.states) > 1),
         *stream_notices.next_order(found, decided["policies"]),
         *filter(None, [cost_maximized(seen[1], options)]),
+        *caps.notices(),
+        *card.notices(),
         *stated.notices,
         *log.notices,
         *stream_notices.rewards(*seen, options),
@@ -108,6 +107,53 @@ def evaluate_stream(
         _coverage=None,
         **decided,
     )
+
+
+def _inferred(
+    log: StreamLog,
+    outcome: Floats,
+    stated: PolicySet,
+    known: Interval | None,
+    options: EvaluationOptions,
+) -> tuple[StreamEstimate, Inference, list[Notice]]:
+    """On one outcome, whose range may be `known`. Each finds its own lag or burn-in."""
+    log = log._replace(stream=replace(log.stream, reward=outcome))
+    span = known[1] - known[0] if known else float(np.ptp(outcome))
+    if log.stream.blocks:
+        found, warnings = _switchback(log, log.stream.blocks, stated, span, options)
+    else:
+        found, warnings = _differences_in_q(log, stated, span, options)
+    inference = Inference(
+        found,
+        _identical(_with_reference(stated), stated),
+        np.full(len(found.point), np.ptp(outcome) > 0),
+        options.confidence,
+        known or (-math.inf, math.inf),
+        options.sequential and len(outcome) / options.sequential,
+    )
+    return found, inference, warnings
+
+
+def _metrics(
+    log: StreamLog, rows: EpisodeSource | None, caps: Caps, stated: PolicySet
+) -> dict[Metric, Inference]:
+    """Every outcome has the same blocks, so their influences give the joint covariance."""
+
+    @cache
+    def inferred(amount: Amount) -> tuple[StreamEstimate, Inference]:
+        outcome = amount.capped(log.stream.columns[metric_key(amount.column or "")])
+        return _inferred(log, outcome, stated, None, caps.options)[:2]
+
+    found = {}
+    for metric in caps.options.metrics:
+        amounts = caps.amounts(metric)
+        estimates, parts = zip(*map(inferred, amounts), strict=True)
+        found[metric] = parts[0]
+        if metric.bottom and rows:
+            joint = np.hstack([estimate.influence for estimate in estimates])
+            gram, reach = partial(np.matmul, joint.T, joint), partial(strays, rows, amounts)
+            found[metric] = checked_ratio(metric, parts[0], parts[1], stated, gram, reach)
+    return found
 
 
 def _check_options(

@@ -101,6 +101,11 @@ class Inference:
         """An interval for D̂ that holds together with those of all the other policies."""
         return self._gap(policy, -1, self._joint).interval
 
+    def simultaneous_lift(self, policy: int) -> Interval | None:
+        """The same for the lift."""
+        found = self.lift(policy, self._joint)
+        return None if found is None else found.interval
+
     def value(self, policy: int) -> IntervalEstimate:
         """V̂, or with policy −1 the reference's value."""
         found = self.estimate

@@ -40,7 +40,7 @@ def forest(summary: Summary, rows: Sequence[Row]) -> Markup:
                 axes.plot(row.naive.difference, place, "x", color=MUTED, mew=2, ms=8)
             axes.plot(result.difference, place, "o", color=colour, mfc="white", mew=2, ms=8)
         axes.axvline(0, color=INK, lw=1, zorder=1)
-        names = [_shortened(row.name, 16 if narrow else 36) for row in rows]
+        names = [shortened(row.name, 16 if narrow else 36) for row in rows]
         axes.set_yticks(range(len(rows)), names, color=INK, size=12 if narrow else 14)
         for tick, row in zip(axes.get_yticklabels(), rows, strict=True):
             tick.set_fontweight("bold" if row.recommended else "normal")
@@ -83,7 +83,7 @@ def _limits(summary: Summary, rows: Sequence[Row]) -> tuple[float, float]:
     return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
 
-def _shortened(name: str, room: int) -> str:
+def shortened(name: str, room: int) -> str:
     """Both ends of a long name, since names often differ only at one."""
     if cell_len(name) <= room:
         return name

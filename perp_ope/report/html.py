@@ -9,7 +9,9 @@ from perp_ope.report import heat, reproduce
 from perp_ope.report.forest import forest, overview
 from perp_ope.report.pages import environment
 from perp_ope.report.profile import profiles
+from perp_ope.report.scorecard import Scoreboard
 from perp_ope.report.summary import Row, Summary
+from perp_ope.report.tradeoff import tradeoffs
 from perp_ope.results.evaluation import Coverage, CrossCheck, Evaluation, Explanation
 
 _LEADERS = 20
@@ -43,6 +45,8 @@ def render(
         checks[check.policy].append(check)
     pooled = evaluation.settings.get("stationary", False)
     groups = {"All, pooled": slice(None)} if pooled else heat.step_groups(evaluation.horizon)
+    scores = Scoreboard(summary)
+    candidates = [row for row in leaders if row.result.verdict != "reference"]
     return _TEMPLATES.get_template(template).render(
         evaluation=evaluation,
         summary=summary,
@@ -51,6 +55,9 @@ def render(
         others=[row for row in rows if len(leaders) < len(rows) and not _leads(row)],
         forest=forest(summary, leaders),
         overview=overview(summary) if len(leaders) < len(rows) else None,
+        scores=scores,
+        scorecard=scores.board(candidates) if evaluation.metrics and candidates else None,
+        tradeoffs=tradeoffs(scores, candidates),
         is_severe=is_severe,
         explanations=explanations,
         by_place=_by_place,

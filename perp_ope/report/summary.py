@@ -11,6 +11,13 @@ from perp_ope.results.evaluation import Evaluation, NaiveDifference, PolicyResul
 NO_INTERVAL = "not enough data"
 
 
+def digits_for(results: Sequence[PolicyResult]) -> Digits:
+    """As many decimals as the intervals can tell apart."""
+    ends = [r.simultaneous_interval for r in results if r.verdict != "unsupported"]
+    radii = [(high - low) / 2 for low, high in filter(None, ends) if high > low]
+    return Digits.showing(radii or [r.value / 10 for r in results])
+
+
 @dataclass(frozen=True)
 class Row:
     """One policy, with its figures written out. `interval` is the one behind the verdict."""
@@ -38,11 +45,8 @@ class Summary:
 
     @cached_property
     def digits(self) -> Digits:
-        """As many decimals as the intervals can tell apart."""
-        results = self.evaluation.policies
-        ends = [r.simultaneous_interval for r in results if r.verdict != "unsupported"]
-        radii = [(high - low) / 2 for low, high in filter(None, ends) if high > low]
-        return Digits.showing(radii or [r.value / 10 for r in results])
+        """For the reward."""
+        return digits_for(self.evaluation.policies)
 
     @cached_property
     def rows(self) -> tuple[Row, ...]:
@@ -107,8 +111,22 @@ class Summary:
         return f"Against {self.reference}, which {self.words[0]} {earns} {self.per}{ends}."
 
     @property
+    def units(self) -> str:
+        """What the size of the log is counted in."""
+        return "steps" if self.evaluation.stream else "episodes"
+
+    @property
     def evidence(self) -> str:
         """What the result rests on."""
+        if (size := self.evaluation.sequential) is None:
+            return self._size
+        return (
+            f"{self._size} The intervals hold however often you look, and are tightest near "
+            f"{size:,} {self.units}."
+        )
+
+    @property
+    def _size(self) -> str:
         if (size := self.evaluation.stream) and (profile := self.evaluation.profile):
             runs = "one run" if size.runs == 1 else f"{size.runs:,} runs"
             if profile.over == "burn_in":
@@ -138,6 +156,8 @@ class Summary:
             return f"{row.name} looks best" if self.warning else f"Adopt {row.name}", (
                 f"it {earns} about {gain}{share} {more} {self.per} than {self.reference}, and at "
                 f"least {least} {more} with {self.level} confidence."
+                + " It keeps every guardrail."
+                * bool(row.result.guardrails)
             )
         keep = f"Keep {self.reference}"
         if not candidates:
@@ -146,6 +166,15 @@ class Summary:
             return keep, f"there is {NO_INTERVAL} to compare the policies."
         if all(result.verdict == "worse" for result in candidates):
             return keep, f"every candidate {earns} {less}, with {self.level} confidence."
+        if better := [result for result in candidates if result.verdict == "better"]:
+            if all("failed" in result.guardrails.values() for result in better):
+                settled = not any(r.policy in self.evaluation.contenders for r in candidates)
+                return keep if settled else f"{keep} for now", (
+                    f"every candidate that clearly {earns} {more} breaks a guardrail."
+                )
+            return f"{keep} for now", (
+                f"no candidate that clearly {earns} {more} has yet passed every guardrail."
+            )
         return f"{keep} for now", f"the logs do not show that any candidate {earns} {more}."
 
     @property
@@ -188,11 +217,8 @@ class Summary:
         return f"A check failed, so these figures may be wrong: read the {named} before you act."
 
     def _row(self, result: PolicyResult, rank: int) -> Row:
-        base = self.evaluation.reference
-        low, high = base.interval or (base.value, base.value)
-        signed = base.value != 0 and not low < 0 < high
         ends, is_reference = result.simultaneous_interval, result.verdict == "reference"
-        lift = result.difference / abs(base.value) if signed and ends else None
+        lift = result.lift
         interval = NO_INTERVAL if ends is None else self.digits.interval(ends, "+")
         return Row(
             result,

@@ -1,10 +1,12 @@
 """A result as a table for the terminal."""
 
 import textwrap
+from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
 from rich.text import Text
 
+from perp_ope.report.scorecard import Board, Column, Scoreboard, Tile
 from perp_ope.report.summary import Row, Summary
 from perp_ope.report.text import WIDTH, plain
 from perp_ope.results.evaluation import Evaluation
@@ -14,6 +16,7 @@ _COLOURS = {"better": "green", "worse": "red", "unsupported": "yellow", "referen
 _UNICODE, _ASCII = "│─┼●‹›", "|-+o<>"
 _NARROWEST_PLOT, _WIDEST_PLOT = 9, 31
 _NARROWEST_NAME = 6
+_MOST_SEGMENTS = 25
 
 
 def render_text(evaluation: Evaluation) -> str:
@@ -27,14 +30,17 @@ def render_text(evaluation: Evaluation) -> str:
 def render_table(evaluation: Evaluation, width: int = WIDTH, unicode: bool = True) -> Text:
     """The policies ranked, each with its interval drawn, and what to do."""
     summary = Summary(evaluation)
+    scores = Scoreboard(summary)
     lines = [
         Text(_wrap(summary.baseline, width)),
         Text(_wrap(summary.evidence, width), "dim"),
         Text(),
         *_table(summary, width, _UNICODE if unicode else _ASCII),
         Text(),
+        *_boards(scores, width),
         *([Text(_wrap(summary.warning, width), "bold yellow")] if summary.warning else []),
         Text(_wrap(": ".join(summary.advice), width), "bold"),
+        *(Text(_wrap(sentence, width)) for sentence in scores.passed_over),
         *([Text(_wrap(summary.rivals, width))] if summary.rivals else []),
         *([Text(_wrap(summary.naive, width))] if summary.naive else []),
     ]
@@ -79,6 +85,58 @@ def _table(summary: Summary, width: int, marks: str) -> list[Text]:
         line = Text(gap.join([padded, *figures, ""]), weight)
         lines.append(line.append(drawn + gap + verdict, _COLOURS.get(verdict, "")))
     return lines
+
+
+def _boards(scores: Scoreboard, width: int) -> Iterator[Text]:
+    """The scorecard, and then each segment column."""
+    if scores.summary.evaluation.metrics:
+        board = scores.board(scores.candidates)
+        yield from _board(board._replace(columns=board.columns[1:]), width, decisions=False)
+        yield from (Text(_wrap(scores.key, width), "dim"), Text())
+    for finding, board in scores.segments(_MOST_SEGMENTS):
+        yield from (Text(_wrap(finding.sentence, width)), Text())
+        yield from _board(board, width, decisions=True)
+
+
+def _board(board: Board, width: int, *, decisions: bool) -> Iterator[Text]:
+    """Two lines a row. Columns that do not fit go into a further table below."""
+    if not (board.rows and board.columns):
+        return
+    sides = [(row.name, row.note if decisions else "") for row in board.rows]
+    names = [(plain(board.title), ""), *sides]
+    side = min(max(cell_len(text) for pair in names for text in pair), width // 3)
+    for group in _fitting(board.columns, width - side):
+        widths = [_width(column) + 2 for column in group]
+        cells = ([(c.name, c.note, "bold"), *map(_styled, c.tiles)] for c in group)
+        for (name, note), *own in zip(names, *cells, strict=True):
+            if cell_len(name) > side:
+                yield Text(name)
+                name = ""
+            upper, lower = (Text(t + " " * (side - cell_len(t))) for t in (name, note))
+            for room, (figure, detail, style) in zip(widths, own, strict=True):
+                upper.append(" " * (room - cell_len(figure)) + figure, style)
+                lower.append(" " * (room - cell_len(detail)) + detail)
+            lower.stylize("dim")
+            yield from (line for line in (upper, lower) if line.plain.strip())
+        yield Text()
+
+
+def _styled(tile: Tile) -> tuple[str, str, str]:
+    return f"{tile.figure} {tile.word}".strip(), tile.detail, _COLOURS.get(tile.tone, "")
+
+
+def _width(column: Column) -> int:
+    texts = (text for tile in column.tiles for text in _styled(tile)[:2])
+    return max(map(cell_len, [column.name, column.note, *texts]))
+
+
+def _fitting(columns: Sequence[Column], room: int) -> list[list[Column]]:
+    groups: list[list[Column]] = []
+    for column in columns:
+        if not groups or sum(_width(own) + 2 for own in [*groups[-1], column]) > room:
+            groups.append([])
+        groups[-1].append(column)
+    return groups
 
 
 def _column(value: float, axis: tuple[float, float], width: int) -> int:

@@ -49,6 +49,7 @@ class PolicyResult:
     """The difference over the size of the reference's value. None if that could be 0."""
     lift_stderr: float | None = None
     lift_interval: Interval | None = None
+    simultaneous_lift_interval: Interval | None = None
     guardrails: Mapping[str, GuardrailStatus] = field(default_factory=dict, hash=False)
     """By the name of the metric."""
 
@@ -220,7 +221,7 @@ class NaiveDifference:
     interval: Interval | None
 
 
-_LONG_ONLY = ("lift", "lift_stderr", "lift_interval")
+_LONG_ONLY = ("lift", "lift_stderr", "lift_interval", "simultaneous_lift_interval")
 _NOT_FIGURES = ["segment_column", "segment", "episodes", "metric", "policy", "verdict", "guardrail"]
 
 

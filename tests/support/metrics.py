@@ -75,7 +75,7 @@ class Shop:
 
 
 def ab_log(rows, seed=0, conversion=(0.1, 0.13)):
-    """A plain A/B test, or with more rates of conversion an A/B/n test. The arms are A, B and so on."""
+    """A plain A/B test, or with more rates of conversion an A/B/n test."""
     rng = np.random.default_rng(seed)
     arm = rng.integers(len(conversion), size=rows)
     order = rng.random(rows) < np.array(conversion)[arm]

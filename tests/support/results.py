@@ -74,3 +74,57 @@ def crowded():
         state=["rooms", "demand"],
         cross_checks=True,
     )
+
+
+@cache
+def campaign(rows=120_000):
+    """Eight policies, six metrics with two guardrails, and two segment columns."""
+    rng = np.random.default_rng(0)
+    tier, action = rng.integers(3, size=rows), rng.integers(4, size=rows)
+    country, device = (
+        rng.choice(5, rows, p=[0.35, 0.25, 0.2, 0.12, 0.08]),
+        rng.integers(2, size=rows),
+    )
+    pull = np.array([[0, 0.1, 0.45, 0.5], [0, 0.25, 0.3, 0.5], [0, 0.3, -0.1, 0.45]])[tier, action]
+    orders = rng.random(rows) < (0.08 + 0.05 * tier) * (1 + pull * (0.5 + device))
+    quits = np.array([[0, 1, 2, 14], [0, 2, 3, 9], [0, 2, 2, 10]])[tier, action] / 1000
+    log = pd.DataFrame(
+        {
+            "tier": np.array(["new", "regular", "loyal"])[tier],
+            "action": np.array(["none", "mail", "coupon", "push"])[action],
+            "revenue": orders * rng.gamma(4, 11 - 1.2 * (action == 2)),
+            "orders": orders,
+            "unsubscribed": rng.random(rows) < 0.012 + quits,
+            "retained": rng.random(rows) < 0.8 - 0.8 * quits,
+            "visits": rng.poisson(2 + 0.2 * pull),
+            "tickets": rng.random(rows) < 0.03,
+            "country": np.array(["US", "DE", "UK", "FR", "JP"])[country],
+            "device": np.array(["desktop", "phone"])[device],
+        }
+    )
+    plays = {
+        "production": "none none none",
+        "mail_all": "mail mail mail",
+        "coupon_all": "coupon coupon coupon",
+        "push_all": "push push push",
+        "coupon_new": "coupon none none",
+        "coupon_then_mail": "coupon mail mail",
+        "push_loyal": "coupon mail push",
+        "coupon_loyal": "none none coupon",
+    }
+    rules = [
+        {"policy": name, "tier": tier, "action": action}
+        for name, actions in plays.items()
+        for tier, action in zip(("new", "regular", "loyal"), actions.split(), strict=True)
+    ]
+    return perp_ope.evaluate(
+        log,
+        rules,
+        state="tier",
+        reward="revenue",
+        reference="production",
+        metric=["orders", "basket=revenue/orders", "visits", "tickets"],
+        guardrail=["unsubscribed<=+0.006", "retained>=-2%"],
+        segment=["country", "device"],
+        cross_checks=False,
+    )

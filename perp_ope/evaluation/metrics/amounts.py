@@ -12,6 +12,7 @@ from perp_ope.core.episodes import Episodes, EpisodeSource
 from perp_ope.data.logs.reweighting import UNSCORED
 from perp_ope.errors import mention
 from perp_ope.evaluation.metrics.columns import metric_key
+from perp_ope.inference.intervals import Interval
 from perp_ope.notices import Notice
 from perp_ope.options.evaluation import EvaluationOptions
 from perp_ope.options.metrics import Metric
@@ -76,6 +77,14 @@ class Caps:
     def reward(self) -> Amount:
         """The reward, as it is to be estimated."""
         return self._capped(None)
+
+    @property
+    def reward_range(self) -> Interval | None:
+        """The stated one, within the cap."""
+        if self.options.reward_range is None:
+            return None
+        low, high = self.reward.capped(np.array(self.options.reward_range)).tolist()
+        return low, high
 
     def amounts(self, metric: Metric) -> list[Amount]:
         """Its top, and any bottom. Those of a guardrail are never capped."""

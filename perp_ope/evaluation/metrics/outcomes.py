@@ -67,8 +67,7 @@ class EpisodeOutcomes:
             (view,) = self._viewed([amount])
         options = self.options
         if amount.cap is not None:  # A stated total need not hold once its parts are capped.
-            ends = options.reward_range and amount.capped(np.array(options.reward_range)).tolist()
-            options = replace(options, reward_range=ends or None, return_range=None)
+            options = replace(options, reward_range=self.caps.reward_range, return_range=None)
         seen = seen_range(self.whole.reward.task.sample if self.whole else view.sample)
         return self._inferred(view, options, seen, counts_will_do=self.whole is not None)
 
