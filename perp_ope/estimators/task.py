@@ -1,6 +1,6 @@
 """All that an estimator is told."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -25,6 +25,8 @@ class Task:
     """Its place among the P policies. None where it is known only by its logged actions."""
     bounds: ReturnBounds
     options: EvaluationOptions
+    names: Sequence[str] = ()
+    """Those of the P policies."""
     _made: dict[object, Any] = field(default_factory=dict, init=False)
 
     def estimate(self, name: str) -> Estimate:

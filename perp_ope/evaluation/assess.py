@@ -10,6 +10,7 @@ from perp_ope.evaluation import missing, notices
 from perp_ope.evaluation.cross_checks import cross_checks
 from perp_ope.evaluation.explain import coverage, explain, profile
 from perp_ope.evaluation.inferring import seen_range
+from perp_ope.evaluation.metrics.carryover import guardrail_carryover
 from perp_ope.evaluation.metrics.outcomes import EpisodeOutcomes
 from perp_ope.evaluation.metrics.scorecard import Scorecard
 from perp_ope.evaluation.metrics.segments import by_segment
@@ -42,7 +43,6 @@ def assess(
         explanations = {n: Explanation((), (), e.unsupported, ()) for n, e in explanations.items()}
     card = Scorecard.of(inference, outcomes.metrics(), stated, options)
     segments, segment_tests, segment_notices = by_segment(outcomes)
-    inference = card.reward
     checks = cross_checks(task, names, inference)
     decided = card.decided(counts.episodes)
     rows = decided["policies"]
@@ -61,6 +61,7 @@ def assess(
             noticed=logs.notices,
         ),
         *(carryover_notices(task, names, inference) if found is analysis else ()),
+        *guardrail_carryover(outcomes, card, decided["recommended"]),
         *notices.disagreement(checks, estimator),
         *notices.unsupported({r.policy: r.unsupported for r in rows}, explanations, estimator),
         *notices.out_of_range(rows, *limits),

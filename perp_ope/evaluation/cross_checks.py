@@ -19,6 +19,8 @@ _CHEAP_ROWS, _CHEAP_FIGURES = 500_000, 10_000_000
 
 def _estimates(task: Task, policies: int) -> dict[str, Estimate]:
     """Those that are asked for or cheap, or else the chosen one alone."""
+    if task.options.assigned:  # Weights by step are wrong where an episode keeps one arm.
+        return {}
     asked, chosen = task.options.cross_checks, task.options.chosen_estimator
     if asked is None:
         rows = task.sample.logging.count.sum()

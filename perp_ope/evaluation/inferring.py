@@ -54,7 +54,7 @@ def infer(
         can_end=sample.pooled.ends_early or longest > horizon,
         stated=declared,
     ).seen_until(horizon)
-    task = Task(sample, candidates, stated.reference, bounds, options)
+    task = Task(sample, candidates, stated.reference, bounds, options, stated.names)
     found = task.estimate(options.chosen_estimator)
     analysis = found if isinstance(found, TabularEstimate) else task.shared(direct_method)
     inference = Inference(

@@ -33,6 +33,13 @@ class GuardrailTest:
         """Whether the bound is shown to be kept, shown to be broken, or neither."""
         return self._status(self.inference, policy)
 
+    def again(
+        self, policy: int, other: Estimate
+    ) -> tuple[GuardrailStatus, IntervalEstimate | None]:
+        """The status and figure by another estimate, of that policy and the reference alone."""
+        inference = self.inference.among([policy], other)
+        return self._status(inference, 0), self._figure(inference, 0, self._tail)
+
     def growth_needed(self, policy: int) -> float | None:
         """How much more data would settle it if the estimate held, as a multiple of the log.
 
@@ -81,10 +88,5 @@ def _grown(inference: Inference, policy: int, times: float) -> Inference:
         above=found.above[own],
         unsupported=found.unsupported[[policy]],
     )
-    return replace(
-        inference,
-        estimate=estimate,
-        identical=inference.identical[pairs],
-        usable=inference.usable[own],
-        progress=inference.progress and inference.progress * times,
-    )
+    progress = inference.progress and inference.progress * times
+    return replace(inference.among([policy], estimate), progress=progress)

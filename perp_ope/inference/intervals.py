@@ -1,6 +1,7 @@
 """Simultaneous confidence intervals, verdicts, and multiple comparisons with the best."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
@@ -65,6 +66,18 @@ class Inference:
         """On another estimate of the same figures, which cannot have more independent units."""
         other = replace(other, dof=np.minimum(other.dof, self.estimate.dof))
         return replace(self, estimate=other, usable=self.usable & other.usable)
+
+    def among(self, policies: Sequence[int], other: Estimate) -> "Inference":
+        """On another estimate, of only some of the policies and then the reference."""
+        own = [*policies, -1]
+        return replace(
+            self,
+            estimate=other,
+            identical=self.identical[np.ix_(own, own)],
+            usable=self.usable[own],
+            passed=None if self.passed is None else self.passed[own[:-1]],
+            failed=None if self.failed is None else self.failed[own[:-1]],
+        )
 
     def pair(self, policy: int, baseline: int, tail: float | None = None) -> IntervalEstimate:
         """D̂(policy) − D̂(baseline). Each end is wrong with the chance `tail`, if that is given."""

@@ -18,10 +18,10 @@ from perp_ope.results.evaluation import (
 
 TONES = {"failed": "worse", "open": "unsupported", "passed": "better"}
 """The verdict whose colour each status has, the worst first."""
-_EXPLAINED, _BY_SEGMENT = 3, 8
+_EXPLAINED = 3
 
 
-class Tile(NamedTuple):
+class ScoreTile(NamedTuple):
     """One cell: a change, a word if it is clear, and its uncertainty."""
 
     figure: str
@@ -30,12 +30,12 @@ class Tile(NamedTuple):
     tone: str
 
 
-class Column(NamedTuple):
+class BoardColumn(NamedTuple):
     """A heading in two lines, and a tile for each row."""
 
     name: str
     note: str
-    tiles: list[Tile]
+    tiles: list[ScoreTile]
 
 
 class Stub(NamedTuple):
@@ -52,7 +52,7 @@ class Board(NamedTuple):
 
     title: str
     rows: list[Stub]
-    columns: list[Column]
+    columns: list[BoardColumn]
 
 
 class SegmentFinding(NamedTuple):
@@ -88,7 +88,7 @@ class Scoreboard:
         note = f"decides, from {digits.number(evaluation.reference.value)}"
         guarded = {test.metric for test in evaluation.guardrails}
         metrics = sorted(evaluation.metrics, key=lambda metric: metric.name not in guarded)
-        columns = [Column(plain(evaluation.reward), note, gains)]
+        columns = [BoardColumn(plain(evaluation.reward), note, gains)]
         columns += [self._column(metric, rows) for metric in metrics]
         return Board(f"Against {self.summary.reference}", list(map(self._stub, rows)), columns)
 
@@ -134,27 +134,24 @@ class Scoreboard:
         rest = [f"No effect is shown to differ by {' or '.join(alike)}."] if alike else []
         return " ".join([*notable, *rest])
 
-    def segments(self, most: int | None = None) -> Iterator[tuple[SegmentFinding, Board]]:
-        """For each column, the leading policies in each of its `most` largest segments."""
+    def segments(
+        self, policies: int, most: int | None = None
+    ) -> Iterator[tuple[SegmentFinding, Board]]:
+        """For each column, so many leading `policies` in each of its `most` largest segments."""
         evaluation = self.summary.evaluation
         for test in evaluation.segment_tests:
             every = [own for own in evaluation.segments if own.column == test.column]
             largest = {own.label for own in sorted(every, key=lambda own: -own.episodes)[:most]}
             shown = [own for own in every if own.label in largest]
-            leaders = sorted(
-                self.candidates,
-                key=lambda row: (not row.recommended, row.result.policy not in test.differing),
-            )
             columns = [
-                Column(
+                BoardColumn(
                     row.name,
                     "differs" * (row.result.policy in test.differing),
                     [self._in_segment(own, row.result.policy) for own in shown],
                 )
-                for row in self.candidates
-                if row in leaders[:_BY_SEGMENT]
+                for row in self._leaders(test)[:policies]
             ]
-            rows = [Stub(plain(s.label) or "(blank)", f"{s.episodes:,} episodes") for s in shown]
+            rows = [Stub(_label(s), f"{s.episodes:,} episodes") for s in shown]
             cut = f" ({len(shown)} largest)" * (len(shown) < len(every))
             yield self._finding(test), Board(test.column + cut, rows, columns)
 
@@ -165,25 +162,34 @@ class Scoreboard:
         elif test.p_value is None:
             sentence = f"There is {NO_INTERVAL} to compare the segments of {column}."
         elif test.differing:
-            names = [row.name for row in self.candidates if row.result.policy in test.differing]
+            names = [r.name for r in self._leaders(test) if r.result.policy in test.differing]
             least = "< 0.001" if test.p_value < 0.001 else f"= {test.p_value:.1g}"
             sentence = f"The effect of {listed(names)} differs by {column} (p {least})."
-            sentence += self._harm(test)
+            sentence += self._span(test)
         else:
             sentence = f"No effect is shown to differ by {column} (p = {test.p_value:.2g})."
         return SegmentFinding(sentence, bool(test.differing) and not test.moved)
 
-    def _harm(self, test: SegmentTest) -> str:
-        """Where the choice is shown to do worse than the reference."""
-        chosen = self.summary.evaluation.recommended
-        labels = [
-            plain(own.label) or "(blank)"
-            for own in self.summary.evaluation.segments
-            if own.column == test.column and chosen and _row(own, chosen).verdict == "worse"
-        ]
-        return f" In {listed(labels)}, {plain(chosen)} is worse." if labels and chosen else ""
+    def _leaders(self, test: SegmentTest) -> list[Row]:
+        """The choice, then those whose effect differs, then the rest."""
+        return sorted(
+            self.candidates,
+            key=lambda row: (not row.recommended, row.result.policy not in test.differing),
+        )
 
-    def _in_segment(self, segment: SegmentResult, policy: str) -> Tile:
+    def _span(self, test: SegmentTest) -> str:
+        """The two segments that lie most surely apart, for the first policy that differs."""
+        row = next(row for row in self._leaders(test) if row.result.policy in test.differing)
+        found = [
+            (ends, f"{_tile(result, self.summary.digits, judged=True).figure} in {_label(own)}")
+            for own in self.summary.evaluation.segments
+            if own.column == test.column
+            and (ends := (result := _row(own, row.result.policy)).simultaneous_interval)
+        ]
+        least, most = min(found, key=lambda f: f[0][1]), max(found, key=lambda f: f[0][0])
+        return "" if least is most else f" For {row.name} it is {least[1]} and {most[1]}."
+
+    def _in_segment(self, segment: SegmentResult, policy: str) -> ScoreTile:
         row = _row(segment, policy)
         tile = _tile(row, self.summary.digits, judged=True)
         broken = [plain(name) for name, status in row.guardrails.items() if status == "failed"]
@@ -207,7 +213,7 @@ class Scoreboard:
     def _digits(self) -> dict[str, Digits]:
         return {m.name: digits_for(m.policies) for m in self.summary.evaluation.metrics}
 
-    def _column(self, metric: MetricResult, rows: Sequence[Row]) -> Column:
+    def _column(self, metric: MetricResult, rows: Sequence[Row]) -> BoardColumn:
         digits, tiles = self._digits[metric.name], []
         note = f"from {digits.number(metric.reference.value)}"
         results = {result.policy: result for result in metric.policies}
@@ -218,8 +224,8 @@ class Scoreboard:
                 continue
             note, test = ", ".join(map(_bound, tests)), _worst(tests)
             figure = "" if test.estimate is None else self._change(test, test.estimate)
-            tiles.append(Tile(figure, test.status, self._limit(test), TONES[test.status]))
-        return Column(plain(metric.name), note, tiles)
+            tiles.append(ScoreTile(figure, test.status, self._limit(test), TONES[test.status]))
+        return BoardColumn(plain(metric.name), note, tiles)
 
     def _change(self, test: GuardrailResult, change: float) -> str:
         return percent(change, "+") if test.relative else self._digits[test.metric].signed(change)
@@ -229,31 +235,37 @@ class Scoreboard:
         if test.limits is None:
             return NO_INTERVAL
         upper = test.at_most != (test.status == "failed")
+        if test.status == "open":
+            return f"could be {self._change(test, test.limits[upper])}"
         return f"at {'most' if upper else 'least'} {self._change(test, test.limits[upper])}"
 
     def _why_not(self, row: Row) -> str:
         earns, more, _ = self.summary.words
         tests = self.tests[row.result.policy]
         test, gain = _worst(tests), row.percent or row.difference
-        start = f"{row.name} {earns} {more} ({gain}), but"
+        metric, start = plain(test.metric), f"{row.name} {earns} {more} ({gain}), but"
         if row.result.verdict != "better":
             start = f"{row.name} seems to {earns[:-1]} {more} ({gain}), but"
             if test.status != "failed":
                 return f"{start} the logs do not show that it beats {self.summary.reference}."
         if test.limits is None or test.estimate is None:
-            return f"{start} there is {NO_INTERVAL} to test the guardrail {self.rule(test)}."
-        change = self._change(test, test.estimate)
+            return f"{start} there is {NO_INTERVAL} to test its guardrail on {metric}."
+        moves = f"{metric} moves by {self._change(test, test.estimate)}"
         if test.status == "failed":
-            return f"{start} it breaks the guardrail {self.rule(test)}, at {change}."
+            return f"{start} breaks a guardrail: {moves}, and may move by {_bound(test)}."
         reach = self._change(test, test.limits[test.at_most])
-        start += f" the guardrail {self.rule(test)} is open: {change}, and it could be {reach}."
+        start += f" a guardrail is open: {moves}, perhaps {reach}, and may move by {_bound(test)}."
         if test.episodes_needed is None:
             if row.result.unsupported:
                 return f"{start} To settle it, log the actions that it lacks."
             return f"{start} It is too near the bound for more {self.summary.units} to settle it."
         outcome = "pass" if (test.estimate < test.bound) == test.at_most else "fail"
         needed = f"{test.episodes_needed:,} more {self.summary.units}"
-        return f"{start} If that holds, about {needed} would {outcome} it."
+        return f"{start} About {needed} would {outcome} it, if the estimate holds."
+
+
+def _label(segment: SegmentResult) -> str:
+    return plain(segment.label) or "(blank)"
 
 
 def _row(outcome: MetricResult, policy: str) -> PolicyResult:
@@ -275,14 +287,14 @@ def _bound(test: GuardrailResult) -> str:
     return f"at {'most' if test.at_most else 'least'} {bound if test.bound else 0}"
 
 
-def _tile(result: PolicyResult, digits: Digits, *, judged: bool) -> Tile:
+def _tile(result: PolicyResult, digits: Digits, *, judged: bool) -> ScoreTile:
     """In percent where it can be. Unless it is `judged`, a clear change is neither good nor bad."""
     figure, ends = digits.signed(result.difference), result.simultaneous_interval
     detail = NO_INTERVAL if ends is None else digits.interval(ends, "+")
     if result.lift is not None and (lifts := result.simultaneous_lift_interval):
         figure, detail = percent(result.lift, "+"), " to ".join(percent(end, "+") for end in lifts)
     if result.verdict not in ("better", "worse"):
-        return Tile(figure, "", "identical" if ends == (0, 0) else detail, "undecided")
+        return ScoreTile(figure, "", "identical" if ends == (0, 0) else detail, "undecided")
     if judged:
-        return Tile(figure, result.verdict, detail, result.verdict)
-    return Tile(figure, "up" if result.difference > 0 else "down", detail, "moved")
+        return ScoreTile(figure, result.verdict, detail, result.verdict)
+    return ScoreTile(figure, "up" if result.difference > 0 else "down", detail, "moved")

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from rich.cells import cell_len
 from rich.text import Text
 
-from perp_ope.report.scorecard import Board, Column, Scoreboard, Tile
+from perp_ope.report.scorecard import Board, BoardColumn, Scoreboard, ScoreTile
 from perp_ope.report.summary import Row, Summary
 from perp_ope.report.text import WIDTH, plain
 from perp_ope.results.evaluation import Evaluation
@@ -16,7 +16,7 @@ _COLOURS = {"better": "green", "worse": "red", "unsupported": "yellow", "referen
 _UNICODE, _ASCII = "│─┼●‹›", "|-+o<>"
 _NARROWEST_PLOT, _WIDEST_PLOT = 9, 31
 _NARROWEST_NAME = 6
-_MOST_SEGMENTS = 25
+_MOST_POLICIES, _MOST_SEGMENTS = 3, 25
 
 
 def render_text(evaluation: Evaluation) -> str:
@@ -91,18 +91,18 @@ def _boards(scores: Scoreboard, width: int) -> Iterator[Text]:
     """The scorecard, and then each segment column."""
     if scores.summary.evaluation.metrics:
         board = scores.board(scores.candidates)
-        yield from _board(board._replace(columns=board.columns[1:]), width, decisions=False)
+        yield from _board(board._replace(columns=board.columns[1:]), width, notes=False)
         yield from (Text(_wrap(scores.key, width), "dim"), Text())
-    for finding, board in scores.segments(_MOST_SEGMENTS):
+    for finding, board in scores.segments(_MOST_POLICIES, _MOST_SEGMENTS):
         yield from (Text(_wrap(finding.sentence, width)), Text())
-        yield from _board(board, width, decisions=True)
+        yield from _board(board, width, notes=True)
 
 
-def _board(board: Board, width: int, *, decisions: bool) -> Iterator[Text]:
+def _board(board: Board, width: int, *, notes: bool) -> Iterator[Text]:
     """Two lines a row. Columns that do not fit go into a further table below."""
     if not (board.rows and board.columns):
         return
-    sides = [(row.name, row.note if decisions else "") for row in board.rows]
+    sides = [(row.name, row.note if notes else "") for row in board.rows]
     names = [(plain(board.title), ""), *sides]
     side = min(max(cell_len(text) for pair in names for text in pair), width // 3)
     for group in _fitting(board.columns, width - side):
@@ -121,17 +121,17 @@ def _board(board: Board, width: int, *, decisions: bool) -> Iterator[Text]:
         yield Text()
 
 
-def _styled(tile: Tile) -> tuple[str, str, str]:
+def _styled(tile: ScoreTile) -> tuple[str, str, str]:
     return f"{tile.figure} {tile.word}".strip(), tile.detail, _COLOURS.get(tile.tone, "")
 
 
-def _width(column: Column) -> int:
+def _width(column: BoardColumn) -> int:
     texts = (text for tile in column.tiles for text in _styled(tile)[:2])
     return max(map(cell_len, [column.name, column.note, *texts]))
 
 
-def _fitting(columns: Sequence[Column], room: int) -> list[list[Column]]:
-    groups: list[list[Column]] = []
+def _fitting(columns: Sequence[BoardColumn], room: int) -> list[list[BoardColumn]]:
+    groups: list[list[BoardColumn]] = []
     for column in columns:
         if not groups or sum(_width(own) + 2 for own in [*groups[-1], column]) > room:
             groups.append([])

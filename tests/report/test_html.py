@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import perp_ope
 from perp_ope.cli import app
+from perp_ope.cli.output import flagged
 from perp_ope.report import heat, reproduce
 from perp_ope.report.text import plain
 from tests.support.paths import EXAMPLE
@@ -54,7 +55,7 @@ def test_the_settings_give_the_result_again():
     assert reproduce.command(bandit({"a": 0.5}).settings) is None
     words = shlex.split(reproduce.command(result.settings).replace("\\\n", ""))
     printed = CliRunner().invoke(app, [*words[1:], "--format", "json"]).stdout
-    assert json.loads(printed) == result.to_dict()
+    assert json.loads(printed) == replace(result, warnings=flagged(result.warnings)).to_dict()
 
 
 @pytest.mark.parametrize("arm", ["group=a b", ("group", "a b"), {"group": "a b"}])

@@ -7,7 +7,7 @@ from typing import Any
 
 from perp_ope.core.arrays import Floats
 from perp_ope.core.episodes import Episodes
-from perp_ope.estimators.tabular.episode_sums import tabulated
+from perp_ope.estimators.tabular.episode_sums import episode_influence
 from perp_ope.estimators.tabular.influence import Influence
 
 
@@ -20,7 +20,7 @@ class EpisodeInfluence:
     @cached_property
     def _made(self) -> Callable[[Episodes], Floats]:
         both = self.influence.fitted.sample.reference is not None
-        return tabulated(self.influence, [False, True] if both else [False])
+        return episode_influence(self.influence, [False, True] if both else [False])
 
     def __call__(self, batch: Episodes) -> Floats:
         return self._made(batch)

@@ -25,7 +25,7 @@ from perp_ope.policies.candidates import Candidates
 from perp_ope.policies.rules import PolicySet
 from perp_ope.registry import ESTIMATORS
 
-_Influence = Callable[[Episodes], Floats]
+_ByEpisode = Callable[[Episodes], Floats]
 
 
 class _View(NamedTuple):
@@ -71,21 +71,25 @@ class EpisodeOutcomes:
         seen = seen_range(self.whole.reward.task.sample if self.whole else view.sample)
         return self._inferred(view, options, seen, counts_will_do=self.whole is not None)
 
-    def metrics(self) -> dict[Metric, Inference]:
-        """Inference on each. In a part of the log, a ratio that is undefined there is left out."""
+    @cached_property
+    def totals(self) -> dict[Amount, Inferred]:
+        """Inference on each amount that a metric is made of."""
         options, whole = self.options, self.whole or self
         if self._views:  # The stated ranges are the reward's.
             options = replace(options, reward_range=None, return_range=None)
-        inferred = {
+        return {
             amount: self._inferred(
                 view, options, seen_range(whole._views[amount].sample), counts_will_do=True
-            ).inference
+            )
             for amount, view in self._views.items()
         }
+
+    def metrics(self) -> dict[Metric, Inference]:
+        """Inference on each. In a part of the log, a ratio that is undefined there is left out."""
         found = {}
-        for metric in options.metrics:
+        for metric in self.options.metrics:
             amounts = self.caps.amounts(metric)
-            parts = [inferred[amount] for amount in amounts]
+            parts = [self.totals[amount].inference for amount in amounts]
             try:
                 found[metric] = self._ratio(metric, amounts, parts) if metric.bottom else parts[0]
             except UndefinedRatioError:
@@ -205,11 +209,11 @@ def _of_trials(amount: Amount, batches: Iterator[Episodes]) -> Iterator[Episodes
 
 
 def _influence(
-    own: _Influence, amount: Amount, recorded: Recorded | None, batch: Episodes
+    own: _ByEpisode, amount: Amount, recorded: Recorded | None, batch: Episodes
 ) -> Floats:
     viewed = paying(amount, iter([batch]))
     return own(next(recorded.scored(viewed) if recorded else viewed))
 
 
-def _side_by_side(influences: Sequence[_Influence], batch: Episodes) -> Floats:
+def _side_by_side(influences: Sequence[_ByEpisode], batch: Episodes) -> Floats:
     return np.hstack([influence(batch) for influence in influences])

@@ -129,3 +129,19 @@ def test_the_boundaries_hold_over_a_thousand_looks():
     crossed = (np.abs(z) > [boundary(0.025, look / 100) for look in looks]).any(axis=1)
     assert 0.02 < crossed.mean() < 0.05
     assert always_valid_p(boundary(0.025, 0.3) ** 2, 1, 0.05, 0.3) == approx(0.05)
+
+
+def test_harm_that_builds_up_unseen_keeps_a_policy_from_being_adopted():
+    rng = np.random.default_rng(0)
+    mailed = rng.random((8_000, 4)) < 0.5
+    tired = rng.random(mailed.shape) < 0.05 + 0.05 * (mailed.cumsum(axis=1) - mailed)
+    episode, step = np.indices(mailed.shape)
+    columns = {"episode": episode, "step": step, "action": 1 * mailed, "complaint": 1 * tired}
+    columns["reward"] = rng.random(mailed.shape) < 0.1 + 0.1 * mailed
+    log = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+    options = {"reference": "0", "guardrail": "complaint<=0.1", "cross_checks": False}
+    trusting = perp_ope.evaluate(log, **options)
+    assert any("its guardrail is failed" in notice.message for notice in trusting.warnings)
+    assert "Adopt" not in repr(trusting)
+    careful = perp_ope.evaluate(log, estimator="carryover", **options)
+    assert (careful.recommended, careful.policies[1].guardrails) == (None, {"complaint": "failed"})
