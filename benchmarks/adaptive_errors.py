@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.harness import publish, table
+from perp_ope.adaptive.strategies.practical.loop import PracticalStrategy
 from tests.support.cases import Runs, hard_cases, random_case, repeat
 
 
@@ -13,12 +14,12 @@ def row(name, runs):
     return [name, len(runs.episodes), f"{runs.median:,.0f}", *shares]
 
 
-def on_random(platforms, **limits):
+def on_random(platforms, method=PracticalStrategy, **limits):
     """One run on each, with ε just under the runner-up's gap."""
     cases = (
         replace(random_case(seed, tight=True), **limits) for seed in range(1000, 1000 + platforms)
     )
-    runs = [repeat(case, 1, seed=seed) for seed, case in enumerate(cases)]
+    runs = [repeat(case, 1, method, seed=seed) for seed, case in enumerate(cases)]
     return Runs(*map(np.concatenate, zip(*runs, strict=True)))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +14,9 @@ from perp_ope.adaptive.strategies.base import ARM, Proposal, Standing, Strategy
 from perp_ope.adaptive.strategies.robust.compliance import Compliance
 from perp_ope.adaptive.strategies.robust.elimination import Interim, analyse
 from perp_ope.adaptive.strategies.robust.evidence import Allocation, Contrasts, PairSums
-from perp_ope.adaptive.strategies.robust.forecast import variance_curve
+from perp_ope.adaptive.strategies.robust.forecast import VarianceCurve, variance_curve
 from perp_ope.adaptive.strategies.robust.overlap import Overlap
-from perp_ope.adaptive.strategies.robust.shares import ShareDesign, even_shares
+from perp_ope.adaptive.strategies.robust.shares import ShareDesign, even_shares, guarded
 from perp_ope.core.arrays import Floats, Ints, ratio
 from perp_ope.core.counts import Counts
 from perp_ope.core.episodes import Episodes, in_pieces
@@ -27,14 +28,21 @@ _FIRST_BATCH = 100
 _FIRST_PER_ARM = 10
 _LEAST_GROWTH = 0.12
 """A batch adds at least this share to the episodes told, and at most doubles them."""
-_OPTIMISM = 0.4
-"""A batch is what would finish the run if every gap were wider by this much of its radius."""
-_DOUBT = 0.3
-"""The shares allow for a gap's error: its margin counts as no less than this much of its radius."""
-_LOOKAHEAD = 0.6
+_OPTIMISM = 1.2
+"""A batch is what would finish the run if every gap were wider by so many standard errors."""
+_DOUBT = 0.6
+"""The shares allow for a gap's error: this much of its radius is added in quadrature."""
+_FAR = 1.5
+_DROP = 0.85
+"""A rival with a margin so many times the least is not just brought within ε. It is pressed to
+this much of its gap, so that it drops out and leaves its share of δ to the others."""
+_LOOKAHEAD = 1.5
 """The shares are tuned for a batch that adds this share to the episodes told."""
+_STEADY = 0.3
+"""The weights take each margin as 2 ε plus this much of its jump. An estimated gap would make them
+swing from round to round, and uneven weights waste episodes."""
 _REALLOCATE = 1.1
-_REFIT = 1.25
+_REFIT = 1.4
 """The shares and the model are renewed once the episodes have grown by these factors. Each is kept
 for late answers, so their number grows only with the logarithm of the episodes."""
 
@@ -73,6 +81,7 @@ class RobustStrategy(Strategy):
         self._last = (0, 0)
         """The last answer's plan and episodes."""
         self._fitted: tuple[int, list[int], ValueTables] | None = None
+        self._forecast: tuple[tuple[int, list[int], int], VarianceCurve] | None = None
         self._allocate()
 
     def extend(self, problem: Problem) -> None:
@@ -81,7 +90,7 @@ class RobustStrategy(Strategy):
         self.counts, *self._models = (
             Counts(problem.shape, **counts.columns()) for counts in (self.counts, *self._models)
         )
-        self._fitted = None
+        self._fitted = self._forecast = None
 
     def warm_start(self, counts: Counts) -> None:
         """Earlier episodes only fit the model: how their actions were chosen is not known."""
@@ -96,7 +105,7 @@ class RobustStrategy(Strategy):
         shares[self.original[plan.played]] = plan.shares
         episodes = float(max(_FIRST_BATCH, _FIRST_PER_ARM * len(plan.played)))
         if self._told:
-            hoped = self._needed(self._margin + _OPTIMISM * look.radius)
+            hoped = self._needed(self._margin + _OPTIMISM * np.sqrt(look.gaps.variance))
             hoped = hoped if math.isfinite(hoped) else 0.0
             most = max(self._told, episodes)
             episodes = min(max(hoped, _LEAST_GROWTH * most), most)
@@ -249,12 +258,14 @@ class RobustStrategy(Strategy):
     def _needed(self, margin: Floats) -> float:
         """The episodes of the latest plan that bring every radius and slack within `margin`."""
         look, plan = self._look, self._plans[-1]
-        room = margin - look.gaps.slack
+        gaps, room = look.gaps, margin - look.gaps.slack
         if (room <= 0).any():
             return math.inf
         rivals, leader = (np.searchsorted(plan.played, p) for p in (look.rivals, look.leader))
-        short = _critical(look.risk) ** 2 * (room**-2 - look.radius**-2)
-        return float((short / plan.weights[rivals, leader]).max(initial=0.0))
+        now, then = (guarded(gaps.variance, gaps.jump * aim) for aim in (look.radius, room))
+        growth = (look.radius / room) ** 2 * then / now
+        more = (growth - 1) * self._sums.weight[look.rivals, look.leader]
+        return float((more / plan.weights[rivals, leader]).max(initial=0.0))
 
     def _values(self, model: int, played: Ints) -> ValueTables:
         if self._fitted is None or self._fitted[:2] != (model, played.tolist()):
@@ -288,7 +299,11 @@ class RobustStrategy(Strategy):
             design = self._design(played, leader, starts, values, promised[played])
             if self._told:
                 shares = design.solve(_LOOKAHEAD * max(self._told, _FIRST_BATCH))
-            variance = design.variances(shares)
+            steady = np.full(len(played), 2 * self.problem.epsilon)
+            if self._told:
+                rivals = np.searchsorted(played, self._look.rivals)
+                steady[rivals] += _STEADY * self._look.gaps.jump
+            variance = replace(design, margin=steady).variances(shares)
         variance[leader] = 0.0
         self._plans.append(Allocation(played, shares, variance, centre, model, self._told))
 
@@ -296,25 +311,26 @@ class RobustStrategy(Strategy):
         self, played: Ints, leader: int, starts: Floats, values: ValueTables, promised: Floats
     ) -> ShareDesign:
         problem, look = self.problem, self._look
-        curve = variance_curve(
-            by_step(self._models[-1], problem.stationary),
-            starts,
-            self._policies.select(played),
-            values,
-            leader,
-            discount=problem.discount,
-            span=self._bounds.span,
-        )
+        key = len(self._models), played.tolist(), leader
+        if self._forecast is None or self._forecast[0] != key:
+            self._forecast = (
+                key,
+                variance_curve(
+                    by_step(self._models[-1], problem.stationary),
+                    starts,
+                    self._policies.select(played),
+                    values,
+                    leader,
+                    discount=problem.discount,
+                    span=self._bounds.span,
+                ),
+            )
         margin, information = np.full((2, len(played)), [[problem.epsilon], [math.inf]])
         if self._told:
             rivals = np.searchsorted(played, look.rivals)
-            margin[rivals] = np.hypot(self._margin, _DOUBT * look.radius)
-            information[rivals] = (_critical(look.risk) / look.radius) ** 2
+            aim = np.maximum(_DROP * (self._margin - problem.epsilon), _FAR * self._margin.min())
+            margin[rivals] = np.hypot(np.minimum(self._margin, aim), _DOUBT * look.radius)
+            information[rivals] = 1 / guarded(look.gaps.variance, look.gaps.jump * margin[rivals])
         unknown = sum(self._missing.values()) + self.compliance.strayed + self.compliance.cut_off
         overlap, part = self._overlap.select(played), unknown / max(self._told + unknown, 1)
-        return ShareDesign(curve, overlap, leader, margin, information, promised, part)
-
-
-def _critical(risk: float) -> float:
-    """About how many standard errors a radius holds."""
-    return math.sqrt(2 * math.log(1.5 / risk))
+        return ShareDesign(self._forecast[1], overlap, leader, margin, information, promised, part)

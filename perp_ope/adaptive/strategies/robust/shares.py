@@ -31,7 +31,7 @@ class ShareDesign:
     margin: Floats
     """How small each radius must get."""
     information: Floats
-    """(z / radius)² so far. It is infinite for a policy that is no rival."""
+    """1 / `guarded` variance of the estimate so far. It is infinite for all but the rivals."""
     least: Floats
     """The shares that are promised."""
     unknown: float
@@ -68,10 +68,8 @@ class ShareDesign:
         plain = self.curve.costs @ inverse
         falling = (self.curve.costs * inverse**2) @ self.curve.likelihoods
         jump, shrinking = self._jumps(shares)
-        # Where the variance is below jump × margin, an unseen outcome is what holds a bound up.
-        guard = jump * self.margin
-        part = np.minimum(plain / guard, 1.0)
-        variance = np.maximum(plain, guard / (2 - part))
+        variance = guarded(plain, jump * self.margin)
+        part = np.minimum(plain / (jump * self.margin), 1.0)
         slope = falling + (2 * (1 - part) * self.margin)[:, None] * shrinking
         slope /= ((2 - part) ** 2)[:, None]
         if self.unknown:
@@ -91,6 +89,14 @@ class ShareDesign:
         covering = parting[np.where(side, self.leader, own)] > step[:, None]
         jump = np.maximum(jump, 1e-9 * span[0])
         return jump, covering * (jump**2 / np.maximum(span[step], 1e-9 * span[0]))[:, None]
+
+
+def guarded(variance: Floats, guard: Floats) -> Floats:
+    """The variance that costs as many episodes as the radius does, with `guard` = jump × margin.
+
+    Where the variance is below the guard, an outcome not yet seen is what holds the radius up.
+    """
+    return np.maximum(variance, guard / (2 - np.minimum(ratio(variance, guard), 1.0)))
 
 
 def even_shares(least: Floats) -> Floats:
