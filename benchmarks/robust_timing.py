@@ -5,7 +5,6 @@ from time import process_time
 import numpy as np
 
 from benchmarks.harness import publish, table
-from perp_ope.adaptive.simulation import draw_paths
 from perp_ope.core.labels import Space
 from perp_ope.data.write import log_frame
 from perp_ope.hosting import HostedExperiment
@@ -41,7 +40,7 @@ def measure(quick):
 
     def answer(episodes):
         shares = np.array([experiment.ask().shares.get(f"p{p}", 0.0) for p in range(CANDIDATES)])
-        paths = draw_paths(made.platform, made.problem.policies, shares, episodes, rng)
+        paths = made.platform.paths(made.problem.policies, shares, episodes, rng)
         return experiment.reader.read(log_frame(paths, space))
 
     rows = []
@@ -66,9 +65,9 @@ def measure(quick):
     header = ["Episodes told", "Arms", "A round (s)", "Save and load (s)", "Saved (MB)"]
     return f"""## The cost of a robust round
 
-CPU time with {CANDIDATES} candidates, {STEPS} steps, {STATES} unlisted states and {ACTIONS} actions.
-A round takes in {ANSWER:,} episodes that have been read, refits the model, sets the shares and writes
-the next request.
+CPU time with {CANDIDATES} candidates, {STEPS} steps, {STATES} unlisted states and {ACTIONS}
+actions. A round takes in {ANSWER:,} episodes that have been read, refits the model, sets the shares
+and writes the next request.
 
 {table([*header, "Scoring (µs an episode)"], rows)}
 """

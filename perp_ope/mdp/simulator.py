@@ -88,6 +88,59 @@ class Simulator:
             np.add.at(here, self._after[outcome[going]], times.ravel()[going])
         return self._tally(drawn.astype(np.float64))
 
+    def paths(
+        self,
+        policies: Policies,
+        shares: Floats,
+        episodes: int,
+        rng: np.random.Generator,
+        seen: Ints | None = None,
+    ) -> Episodes:
+        """Episodes that each follow one policy, as the distinct paths with their `copies`.
+
+        The mixture is played as one policy with a memory, by each arm's chance given the actions
+        so far, so that arms that agree share their paths. `seen` has the code that policies and
+        rows give each state.
+        """
+        seen = np.append(np.arange(len(self.start)) if seen is None else seen, ENDED)
+        arms = np.flatnonzero(shares)
+        copies = rng.multinomial(episodes, self.start)
+        state = np.flatnonzero(copies)
+        copies, belief = copies[state], np.tile(shares[arms], (len(state), 1))
+        past, done, times = np.zeros((len(state), 0), dtype=np.intp), [], []
+        for step, (table, chance) in enumerate(self._outcomes):
+            joint = (
+                policies.mixtures[policies.choice[step][:, arms]][seen[state]] * belief[:, :, None]
+            )
+            mixed = joint.sum(axis=1)
+            node, action = np.nonzero(played := _split(copies, mixed, rng))
+            cell = state[node] * self.shape.actions + action
+            move, column = np.nonzero(drawn := _split(played[node, action], chance[cell], rng))
+            outcome, copies = table[cell[move], column], drawn[move, column]
+            past, state = np.column_stack([past[node[move]], outcome]), self._after[outcome]
+            going = state >= 0
+            done.append(past[~going])
+            times.append(copies[~going])
+            if not going.any():
+                break
+            node, action = node[move[going]], action[move[going]]
+            belief = joint[node, :, action] / mixed[node, action, None]
+            past, state, copies = past[going], state[going], copies[going]
+        row = np.concatenate([paths.ravel() for paths in done])
+        lengths = np.concatenate([np.full(*paths.shape) for paths in done])
+        weight = np.concatenate(times).astype(np.float64)
+        return Episodes(
+            offsets=np.append(0, np.cumsum(lengths)),
+            step=self.step[row],
+            state=seen[self.state[row]],
+            action=self.action[row],
+            next_state=seen[self._after[row]],
+            reward=self.reward[row],
+            reference=np.zeros(len(weight), dtype=bool),
+            weight=weight,
+            copies=weight,
+        )
+
     def _tally(self, count: Floats) -> Counts:
         keep = count > 0
         codes = (column[keep] for column in (self.step, self.state, self.action, self._after))

@@ -98,7 +98,7 @@ class Outcome:
     """What the risk δ rests on, in plain words."""
     missing: int = 0
     """Episodes that began and were not told. The bounds allow for their worst case."""
-    policy: Any = field(default_factory=pd.DataFrame, repr=False, compare=False)
+    policy: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False, compare=False)
     """`best` as step, state, action and probability: in every listed state, or else as rules."""
 
     def to_dict(self) -> dict[str, Any]:

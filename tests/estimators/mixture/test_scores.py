@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from perp_ope.adaptive.simulation import draw_paths
 from perp_ope.core.counts import CUT_OFF
 from perp_ope.estimators.mixture.scores import mixture_scores
 from perp_ope.estimators.mixture.values import fit_values
@@ -19,7 +18,7 @@ MANY = 10**15
 def drawn(made, policies, shares, episodes):
     latent = getattr(made.platform, "latent", made.platform)
     seen = getattr(made.platform, "observed", None)
-    return draw_paths(latent, policies, shares, episodes, np.random.default_rng(0), seen)
+    return latent.paths(policies, shares, episodes, np.random.default_rng(0), seen)
 
 
 @pytest.mark.parametrize(("name", "discount"), [("loyalty", 1.0), ("fatigue", 0.8)])
