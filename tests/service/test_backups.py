@@ -44,6 +44,7 @@ def test_a_back_up_of_a_running_service_is_restored_and_goes_on(kind, request, t
         state, log = run.state(), run.log()
         for _ in range(2):  # As on two nights.
             follow("sqlite3" if kind == "sqlite" else "pg_dump", tmp_path, server.database_url)
+        assert [file.stat().st_mode & 0o77 for file in tmp_path.glob("backup.*")] == [0]
         later = run.lease("c", max_episodes=10)
 
     restored = Server(tmp_path / "perp-ope-data", **new_database())

@@ -4,10 +4,11 @@ import hmac
 import json
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from standardwebhooks import Webhook
 
 from perp_ope import InputError
 from perp_service import verify_webhook
@@ -24,7 +25,7 @@ SECRET = "a secret of some length"
 class Receiver(ThreadingHTTPServer):
     """Notes every connection and call, and answers with `status`."""
 
-    status, location, connections = 204, "", 0
+    status, location, connections, retry_after, dripping = 204, "", 0, "0", False
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
@@ -44,7 +45,13 @@ class Handler(BaseHTTPRequestHandler):
         body, status = self.rfile.read(int(self.headers["Content-Length"])), self.server.status
         self.send_response(status)
         self.send_header("Location", self.server.location)
-        self.end_headers()
+        self.send_header("Retry-After", self.server.retry_after)
+        with suppress(OSError):
+            while self.server.dripping:
+                self.send_header("Still", "here")
+                self.flush_headers()
+                time.sleep(0.1)
+            self.end_headers()
         self.server.calls.append((status, dict(self.headers), body, time.monotonic()))
 
     def log_message(self, *_):
@@ -58,6 +65,7 @@ def receiving():
         try:
             yield receiver
         finally:
+            receiver.dripping = False
             receiver.shutdown()
 
 
@@ -99,6 +107,45 @@ def test_calls_are_signed_retried_and_outlive_a_crash_and_follow_no_redirect(tmp
         digest = hmac.new(SECRET.encode(), signed, hashlib.sha256).digest()
         assert headers["Webhook-Signature"] == "v1," + base64.b64encode(digest).decode()
         assert verify_webhook(SECRET, headers, body)["experiment"] == run.id
+
+
+@pytest.mark.slow
+def test_standard_webhooks_slow_receivers_and_gone_ones(tmp_path):
+    secret = "whsec_" + base64.b64encode(bytes(range(24))).decode()
+    with (
+        receiving() as receiver,
+        receiving() as slow,
+        Server(tmp_path, webhook_hosts=f"{receiver.host},{slow.host}") as server,
+    ):
+        slow.dripping = True
+        for _ in range(6):
+            Run(server.http, webhook=slow.hook)
+        eventually(lambda: slow.connections >= 6)
+        hook = receiver.hook | {"secret": secret}
+        run = Run(server.http, webhook=hook)
+        ((_, headers, body, _),) = eventually(lambda: receiver.calls)
+        assert Webhook(secret).verify(body, headers) == verify_webhook(secret, headers, body)
+
+        Run(server.http, webhook=hook | {"signature": "raw"})
+        ((_, headers, body, _),) = eventually(lambda: receiver.calls[1:])
+        signed = f"{headers['Webhook-Id']}.{headers['Webhook-Timestamp']}.".encode() + body
+        digest = hmac.digest(secret.encode(), signed, "sha256")
+        assert headers["Webhook-Signature"] == "v1," + base64.b64encode(digest).decode()
+
+        receiver.status = 410
+        run.answer(run.lease())
+        eventually(lambda: any("dropped" in line["message"] for line in server.log()))
+        server.http.post(f"{run.path}/stop")
+        eventually(lambda: any("Timeout" in line.get("cause", "") for line in server.log()))
+        assert len(receiver.calls) == 3
+
+
+def test_a_receiver_may_ask_for_a_longer_wait():
+    with receiving() as receiver:
+        receiver.status, receiver.retry_after = 429, "120"
+        with pytest.raises(RetryError) as raised:
+            webhooks._post(receiver.hook, Settings(webhook_hosts=receiver.host), "id", b"{}")
+    assert raised.value.seconds == 120
 
 
 def test_a_host_that_has_left_the_list_is_not_called():

@@ -3,6 +3,7 @@
 import http.client
 import json
 import random
+import resource
 import socket
 import subprocess
 import sys
@@ -56,3 +57,20 @@ class _Caller(http.client.HTTPConnection):
         if response.status >= 300:
             raise RuntimeError(content.decode())
         return json.loads(content) if content else None
+
+
+def family(pid: int) -> list[int]:
+    """A process and all that descend from it."""
+    found = [pid]
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            found += [each for child in listing.read_text().split() for each in family(int(child))]
+    return found
+
+
+def memory(pid: int) -> int:
+    """The resident bytes of its own that a process has, or 0 if it has gone."""
+    with suppress(OSError):
+        _, resident, of_files, *_ = Path(f"/proc/{pid}/statm").read_text().split()
+        return (int(resident) - int(of_files)) * resource.getpagesize()
+    return 0

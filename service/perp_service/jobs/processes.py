@@ -185,7 +185,7 @@ def _serve(line: Connection) -> None:
 
 def _step_back(memory: int) -> None:
     """Leave the processors to the server, and be the one that is killed if memory runs out."""
-    os.nice(5)
+    os.nice(3)
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
     # Allocators reserve far more than they touch, so this only stops a vast request at once.

@@ -34,7 +34,7 @@ def create(
     idempotency = request.idempotency(key)
     if earlier := records.created_before(database, schema.experiments, idempotency):
         return earlier
-    reader, plan, columns = processes.call(_begin, settings, request.text)
+    reader, plan, columns = processes.call(begin, settings, request.text)
     return experiments.add(database, request.text, reader, plan, idempotency, **columns)
 
 
@@ -118,7 +118,7 @@ def tell(
         experiment.stop()
 
 
-def _begin(
+def begin(
     settings: Settings, text: str
 ) -> tuple[dict[str, Any], experiments.Checkpoint, dict[str, Any]]:
     """A new experiment's reader, its first plan and its own columns."""

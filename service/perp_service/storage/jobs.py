@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from perp_service.storage.database import Database
 from perp_service.storage.records import columns_of, new_id
@@ -27,6 +27,25 @@ class Job:
     attempts: int
     crashes: int
     spent: float
+
+
+_other = jobs.alias()
+_BUSY = select(_other.c.subject).where(
+    _other.c.kind == bindparam("of_kind"),
+    _other.c.due_at > bindparam("now"),
+    _other.c.runner.is_not(None),
+)
+_WAITING = (
+    (jobs.c.kind == bindparam("of_kind"))
+    & (jobs.c.due_at <= bindparam("now"))
+    & jobs.c.subject.not_in(_BUSY)
+)
+"""Due, and on a subject that no runner is working on."""
+_FIRST = columns_of(Job, jobs).add_columns(jobs.c.runner).where(_WAITING).limit(1)
+_NEXT = {
+    False: _FIRST.order_by(jobs.c.due_at),
+    True: _FIRST.order_by(jobs.c.spent, jobs.c.id.desc()),
+}
 
 
 def add(
@@ -52,14 +71,12 @@ def claim(
     It is the one that has been due longest or, for `express`, the newest of those that have had
     the least time.
     """
-    order = (jobs.c.spent, jobs.c.id.desc()) if express else (jobs.c.due_at,)
-    query = columns_of(Job, jobs).add_columns(jobs.c.runner)
-    query = query.where(_waiting(kind)).order_by(*order).limit(1)
+    query, due = _NEXT[express], {"of_kind": kind, "now": time.time()}
     with database.read() as connection:
-        if connection.execute(query).first() is None:
+        if connection.execute(query, due).first() is None:
             return None
     with database.write() as connection:
-        row = connection.execute(query.with_for_update(skip_locked=True, of=jobs)).first()
+        row = connection.execute(query.with_for_update(skip_locked=True, of=jobs), due).first()
         if row is None:
             return None
         crashes = row.crashes + (row.runner not in (None, runner))
@@ -72,7 +89,7 @@ def claim(
 
 def quicker_waits(database: Database, kind: Kind, seconds: float) -> bool:
     """Whether a job is waiting that has never run for so long."""
-    return _any(database, _waiting(kind), jobs.c.spent < seconds)
+    return _any(database, _WAITING.params(of_kind=kind, now=time.time()), jobs.c.spent < seconds)
 
 
 def exists(database: Database, job: Job) -> bool:
@@ -115,15 +132,6 @@ def backlog(database: Database) -> dict[str, int]:
     with database.read() as connection:
         rows = connection.execute(select(jobs.c.kind, func.count()).group_by(jobs.c.kind))
         return dict(rows.all())
-
-
-def _waiting(kind: Kind) -> ColumnElement[bool]:
-    """Due, and on a subject that no runner is working on."""
-    now, other = time.time(), jobs.alias()
-    busy = select(other.c.subject).where(
-        other.c.kind == kind, other.c.due_at > now, other.c.runner.is_not(None)
-    )
-    return (jobs.c.kind == kind) & (jobs.c.due_at <= now) & jobs.c.subject.not_in(busy)
 
 
 def _any(database: Database, *conditions: ColumnElement[bool]) -> bool:

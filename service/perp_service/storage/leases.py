@@ -62,11 +62,11 @@ _BY_ID = _OF_EXPERIMENT.filter_by(id=bindparam("lease"))
 _HELD = _OF_EXPERIMENT.filter_by(holder=bindparam("client"))
 _UNEXPIRED = leases.c.expires_at > bindparam("now")
 _OPEN = _OF_EXPERIMENT.filter_by(state="open").where(_UNEXPIRED)
-_PLAYING = _OF_EXPERIMENT.where(leases.c.state.in_(["open", "expired"]))
+_PLAYING = (leases.c.state == "open") | (leases.c.state == "expired")
 # Another draw could not stand in for a block of one arm, so a block is kept until it is lost.
 _BLOCK = leases.c.arm.is_not(None) & (leases.c.episodes > 1)
 _CLAIMED = _OF_EXPERIMENT.where(
-    leases.c.state.in_(["queued", "open", "expired"]),
+    _PLAYING | (leases.c.state == "queued"),
     _UNEXPIRED | _BLOCK | (leases.c.state == "queued"),
 ).with_only_columns(func.sum(leases.c.episodes))
 _QUEUED = (
@@ -74,6 +74,14 @@ _QUEUED = (
     .where((leases.c.client == bindparam("client")) | ~_UNEXPIRED)
     .order_by(leases.c.id)
     .limit(1)
+)
+_OLD = _OF_EXPERIMENT.where(_PLAYING, ~_UNEXPIRED)
+_OLD_BLOCKS = _OLD.where(_BLOCK)
+_FIRST_EXPIRY = _OF_EXPERIMENT.where(_PLAYING | (leases.c.state == "lost")).with_only_columns(
+    func.min(leases.c.expires_at)
+)
+_SLOWEST = select(func.max(rounds.c.slowest)).where(
+    rounds.c.experiment_id == bindparam("experiment"), rounds.c.number > bindparam("round")
 )
 _ADD = leases.insert()
 _CHANGE = leases.update().where(leases.c.id == bindparam("lease"))
@@ -192,22 +200,17 @@ def _hopeless(connection: Connection, progress: ExperimentRecord) -> list[LeaseR
     """The leases that hold up the round, and are too old for an answer to be expected."""
     if not progress.collecting:
         return []
-    query = _PLAYING if progress.answered >= progress.wanted else _PLAYING.where(_BLOCK)
-    its, now = {"experiment": progress.id}, clock.now()
-    recent = select(func.max(rounds.c.slowest)).where(
-        rounds.c.experiment_id == progress.id, rounds.c.number > progress.round - _RECENT_ROUNDS
-    )
-    slowest = connection.scalar(recent) or 0.0
-    # A lease's age is `now - expires_at + lease_seconds`.
+    its, full = {"experiment": progress.id}, progress.answered >= progress.wanted
+    slowest = connection.scalar(_SLOWEST, its | {"round": progress.round - _RECENT_ROUNDS}) or 0.0
+    fresh_expiry = clock.now() + progress.lease_seconds  # Less a lease's own, it is its age.
     wait = max(progress.lease_seconds, progress.answer_seconds or _MARGIN * slowest)
-    old = query.where(leases.c.expires_at <= now + progress.lease_seconds - wait)
-    found = [LeaseRecord(*row) for row in connection.execute(old, its)]
-    if found and progress.answer_seconds is None:
-        unanswered = _OF_EXPERIMENT.where(leases.c.state.in_(["open", "expired", "lost"]))
-        first = connection.scalar(unanswered.with_only_columns(func.min(leases.c.expires_at)), its)
-        if now - (first or now) + progress.lease_seconds < _FIRST_MARGIN * slowest:
-            return [lease for lease in found if lease.episodes >= _BATCH]
-    return found
+    query = _OLD if full else _OLD_BLOCKS
+    first = connection.scalar(_FIRST_EXPIRY, its) or fresh_expiry
+    if progress.answer_seconds is None and fresh_expiry - first < _FIRST_MARGIN * slowest:
+        query = query.where(leases.c.episodes >= _BATCH)
+    return [
+        LeaseRecord(*row) for row in connection.execute(query, its | {"now": fresh_expiry - wait})
+    ]
 
 
 def _give_up(connection: Connection, progress: ExperimentRecord) -> bool:
