@@ -74,6 +74,7 @@ def assess(
         *card.notices(),
         *segment_notices,
         *stated.notices,
+        *found.notices,
         *logs.notices,
         *notices.assumptions(sample, None if options.reward_range else seen_range(sample)),
     ]

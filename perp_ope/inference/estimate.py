@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from perp_ope.core.arrays import Flags, Floats
 from perp_ope.core.episodes import Episodes
+from perp_ope.notices import Notice
 
 
 class PseudoOutcomes(NamedTuple):
@@ -55,3 +56,5 @@ class Estimate:
     by_episode: Callable[[Episodes], Floats] | None = None
     """The influence function [episodes, P + 1] on the batches of the sample, as
     `cluster_covariance` takes it. Ratios of metrics need it."""
+    notices: tuple[Notice, ...] = ()
+    """What only this estimator can notice."""
