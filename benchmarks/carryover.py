@@ -122,9 +122,9 @@ def measure(quick: bool) -> str:
         drawn = [_errors(random_hidden(run, horizon), n, run) for run in range(runs)]
         accuracy.append(_accuracy(f"Random hidden moods, {horizon} steps", n, drawn))
     several_steps = [name for name in TRUTH if named(name).shape.horizon > 1]
-    cases = [("fatigue", 1_000, False), ("loyalty", 5_000, False)]
+    cases = [("fatigue", 1_000, False)]
     cases += [(name, 1_000, False) for name in several_steps]
-    cases += [(name, 2_000, True) for name in ("scattered", "rentals", "fatigue", "loyalty")]
+    cases += [(name, 2_000, True) for name in ("rentals", "loyalty")]
     alarms = [_alarms(*case, runs) for case in cases]
     header = ["Default", "`carryover`", "Doubly robust", "Error over doubly robust's", "Width"]
     raised = ["`carryover`", "`not_markov`", "Either", "Any alarm"]

@@ -1,8 +1,9 @@
 """A score test for carry-over: whether earlier actions move later rewards past the state.
 
-Where the state is Markov, each episode's Σ_t w_t δ_t G_t has mean 0, for a candidate and for the
-reference. The test is of their difference, so it aims at the very figure that is reported. Its
-variance leaves out the fit of the model, which under that hypothesis can only lower it.
+Where the state is Markov, each episode's Σ_t ½(w_t + w̄_t) δ_t G_t has mean 0, for a candidate and
+for the reference. The test is of their difference, so it aims at the figure that is reported. With
+w_t alone that would be the correction itself, but most of its noise is then the row's own draw of
+an action. The variance leaves out the fit of the model, which under that hypothesis only lowers it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,7 +33,7 @@ from perp_ope.notices import NAMED, Notice, more, severe
 from perp_ope.options.evaluation import ValueOptions
 from perp_ope.policies.candidates import Candidates
 
-FALSE_ALARMS = 0.01
+FALSE_ALARMS = 0.015
 """Over all the candidates that are tested."""
 
 _FIGURES = 8_000_000
@@ -47,7 +48,7 @@ class CarryoverSums:
     """The scores of P candidates against the reference. Those of independent logs add up."""
 
     score: Floats
-    """[P]: the correction to each difference, times the episodes."""
+    """[P]: summed over the episodes."""
     variance: Floats
     episodes: float
 
@@ -57,6 +58,8 @@ class CarryoverSums:
         assert sample.source is not None
         fitted = randomised_fit(sample, candidates, options)
         scores, episodes = CarryScores.of(fitted), sample.logging.episodes
+        halfway = scores.excess * (scores.censoring.weight[scores.log.step] / 2)
+        scores = replace(scores, share=scores.share - halfway)
         width = len(candidates.policies) - 1
         if np.abs(scores.excess[-1]).max() < _ROUNDING:  # The reference made the log.
             scores = scores.select(slice(width))
@@ -95,8 +98,7 @@ def carryover_notices(task: Task, names: Sequence[str], inference: Inference) ->
         found = corrected(replace(task, candidates=candidates), [sample.logging.shape.horizon - 1])
     except InputError:  # The log is too large to correct, or does not reach the last step.
         return []
-    usable = inference.usable[[*tested, -1]]
-    after = replace(inference, estimate=found, identical=candidates.identical, usable=usable)
+    after = inference.among(tested.tolist(), found)
     moved = np.flatnonzero(p_values < FALSE_ALARMS).tolist()
     shown, outcome = _upshot(names, tested, moved, judged(inference), judged(after))
     figures = "; that of ".join(
