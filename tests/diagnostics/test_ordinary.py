@@ -118,6 +118,10 @@ def test_a_ramp_is_no_fault_once_propensities_undo_it(rng):
     assert raised(trial.evaluate(estimator="dr")) == []
 
 
+def test_reporting_by_day_does_not_hide_a_ramp(rng):
+    assert "allocation_shifts" in raised(misleading.ramp(1000, rng).evaluate(segment="x1"))
+
+
 def test_a_ramp_is_seen_in_totals_and_in_clusters(rng):
     trial = misleading.totals(5000, rng, trials="x1")
     trial.logs.loc[(trial.logs["x0"] < "2026-03-04") & (trial.logs["action"] == "A"), "x1"] *= 2

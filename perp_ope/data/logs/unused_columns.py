@@ -6,12 +6,13 @@ episodes, since a few blocks of a sorted file can show a pattern that the log do
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 from perp_ope.core.counts import Counts
 from perp_ope.data.expressions import WHERE
 from perp_ope.data.logs.decode import ReadPlan
-from perp_ope.data.logs.layout import Layout
+from perp_ope.data.logs.layout import Layout, carried_role
 from perp_ope.data.logs.unused import assignment, endings, weighting
 from perp_ope.data.logs.unused.column import LoggedColumn, words
 from perp_ope.data.logs.unused.excerpt import Excerpt, read_excerpt
@@ -43,7 +44,7 @@ def unused_column_notices(
     """
     options = plan.options
     logs = [(table, layout, rows[layout.index]) for table, layout in jobs if not layout.is_counts]
-    logs = [log for log in logs if log[2]]
+    logs = [(table, _unsegmented(layout, plan), size) for table, layout, size in logs if size]
     if linked and options.step is None:
         yield from _file_order([log for log in logs if "step" not in log[1].roles])
     if not logs:
@@ -75,6 +76,13 @@ def unused_column_notices(
     yield from found
     if undeclared and plan.space is None and all(notice.code != "cut_off" for notice in found):
         yield from endings.end_of_study(counts)
+
+
+def _unsegmented(layout: Layout, plan: ReadPlan) -> Layout:
+    """Reporting by a column cures nothing, so one that only names segments counts as unused."""
+    segments = {carried_role(i) for i, own in enumerate(plan.carried) if own.option == "segment"}
+    roles = {role: column for role, column in layout.roles.items() if role not in segments}
+    return replace(layout, roles=roles)
 
 
 def _of_assignment(plan: ReadPlan, roles: set[str]) -> Iterator[_Inspection]:
