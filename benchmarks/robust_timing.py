@@ -39,7 +39,8 @@ def measure(quick):
     experiment = HostedExperiment(rules, mode="robust", **settings)
 
     def answer(episodes):
-        shares = np.array([experiment.ask().shares.get(f"p{p}", 0.0) for p in range(CANDIDATES)])
+        asked = experiment.ask().shares
+        shares = np.array([asked.get(f"p{p}", 0.0) for p in range(CANDIDATES)])
         paths = made.platform.paths(made.problem.policies, shares, episodes, rng)
         return experiment.reader.read(log_frame(paths, space))
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from perp_ope.adaptive.monitor import FALSE_ALARMS
 from perp_ope.adaptive.setup import Setup
@@ -17,10 +16,7 @@ def arms_request(request_id: str, proposal: Proposal, setup: Setup) -> Request:
     """The shares, and the rules of the candidates that have one."""
     played = np.flatnonzero(proposal.policy).tolist()
     shares = {setup.names[policy]: float(proposal.policy[policy]) for policy in played}
-    frames = [setup.frame(policy) for policy in played]
-    rules = pd.concat(frames, ignore_index=True)
-    rules.insert(0, "policy", np.repeat(list(shares), [len(frame) for frame in frames]))
-    return Request(request_id, rules, proposal.episodes, shares)
+    return Request(request_id, setup.frame(played), proposal.episodes, shares)
 
 
 def arm_notices(strategy: RobustStrategy, setup: Setup, missing: int) -> Iterator[Notice]:

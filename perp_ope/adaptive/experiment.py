@@ -173,7 +173,7 @@ class Experiment:
             gain=Gain(pick.difference, pick.interval, lift),
             assumes=strategy.assumes,
             missing=missing,
-            policy=setup.frame(now.best),
+            policy=setup.frame([now.best]).drop(columns="policy"),
         )
 
     def to_json(self) -> str:

@@ -61,16 +61,20 @@ class Rulebook:
                 "and the state."
             )
 
-    def frame(self, policy: int, actions: tuple[str, ...]) -> pd.DataFrame:
-        """A policy's rules, and after them those of the reference that it falls back to."""
-        rules, names = self._rules, self._rules.names
-        own, usual = (rules.policy.codes == p for p in (policy, names.index(self.reference)))
-        usual &= ~np.isin(self._patterns, self._patterns[own])
-        rows = np.concatenate([np.flatnonzero(own), np.flatnonzero(usual)])
-        frame: pd.DataFrame = self._table.take(rows[rules.probability[rows] > 0])
-        spelt = dict(zip(rules.action.texts, match(rules.action.texts, actions), strict=True))
-        frame["action"] = [actions[spelt[text] or 0] for text in frame["action"]]
-        return frame.drop(columns="policy").reset_index(drop=True)
+    def frame(self, policies: list[int], actions: tuple[str, ...]) -> pd.DataFrame:
+        """Each policy's rules, and after them those of the reference that it falls back to."""
+        rules, played = self._rules, self._rules.probability > 0
+        usual = np.flatnonzero(played & (rules.policy.codes == rules.names.index(self.reference)))
+        rows = []
+        for policy in policies:
+            own = np.flatnonzero(played & (rules.policy.codes == policy))
+            rows.append(np.append(own, usual[~np.isin(self._patterns[usual], self._patterns[own])]))
+        taken = np.concatenate(rows)
+        spelt = np.array([actions[place or 0] for place in match(rules.action.texts, actions)])
+        frame: pd.DataFrame = self._table.take(taken).reset_index(drop=True)
+        frame["policy"] = np.repeat(np.array(rules.names)[policies], list(map(len, rows)))
+        frame["action"] = spelt[rules.action.codes[taken]]
+        return frame
 
     def state(self) -> dict[str, Any]:
         """As strict JSON."""

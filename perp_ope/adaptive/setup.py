@@ -178,11 +178,13 @@ class Setup:
         problem = replace(problem, shape=shape, policies=policies, allowed=allowed)
         return replace(self, space=space, problem=problem)
 
-    def frame(self, policy: int) -> pd.DataFrame:
-        """A candidate's step, state, action and probability: in every listed state, or as rules."""
+    def frame(self, policies: list[int]) -> pd.DataFrame:
+        """Some candidates as a table of rules. Where states are listed, it has no wildcards."""
         if self.rulebook:
-            return self.rulebook.frame(policy, self.space.actions)
-        return policy_frame(self.problem.policies.dense(policy), self.space)
+            return self.rulebook.frame(policies, self.space.actions)
+        dense = self.problem.policies.dense
+        frames = [policy_frame(dense(p), self.space, self.names[p]) for p in policies]
+        return pd.concat(frames, ignore_index=True)
 
     def state(self) -> dict[str, Any]:
         """As strict JSON. The rules are kept compiled, so that their meaning cannot change."""

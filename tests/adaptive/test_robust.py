@@ -285,3 +285,20 @@ def test_paper_mode_waits_for_what_is_missing():
     assert json.loads(waiting.to_json())["strategy"] == json.loads(whole.to_json())["strategy"]
     with pytest.raises(InputError, match="Paper mode cannot"):
         waiting.advance()
+
+
+@pytest.mark.parametrize(("lost", "status"), [(0.1, "finished"), (0.4, "running")])
+def test_episodes_that_never_come_cost_their_worst_case(lost, status):
+    """Those that are lost are the better policy's successes."""
+    rules, draws = [{"policy": name, "action": name} for name in "ab"], rng()
+    settings = {"states": None, "actions": ["a", "b"], "horizon": 1}
+    experiment = robust(rules, min_batch=1000, **settings)
+    while (request := experiment.ask()) and experiment.result().episodes < 1900:
+        better = draws.random(request.episodes) < request.shares["b"]
+        paid = draws.random(request.episodes) < np.where(better, 0.9, 0.3)
+        kept = ~(better & paid & (draws.random(request.episodes) < 2.2 * lost))
+        rows = pd.DataFrame({"action": np.where(better, "b", "a"), "reward": 1.0 * paid})
+        experiment.tell(request.id, rows[kept], missing=int((~kept).sum()))
+    outcome = experiment.result()
+    assert (outcome.status, codes(experiment)) == (status, ["cut_off"])
+    assert outcome.estimates[1].interval[0] < 0.6 < outcome.estimates[1].interval[1]

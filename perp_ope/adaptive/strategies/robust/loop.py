@@ -108,7 +108,7 @@ class RobustStrategy(Strategy):
             hoped = self._needed(self._margin + _OPTIMISM * np.sqrt(look.gaps.variance))
             hoped = hoped if math.isfinite(hoped) else 0.0
             most = max(self._told, episodes)
-            episodes = min(max(hoped, _LEAST_GROWTH * most), most)
+            episodes = min(max(hoped, _LEAST_GROWTH * most, episodes / 2), most)
         return Proposal(shares, math.ceil(episodes), len(self._plans) - 1)
 
     def update(self, proposal: Proposal, counts: Counts, rows: Sequence[Episodes] = ()) -> None:
