@@ -121,6 +121,14 @@ def paying(reward: Callable[[Episodes], Floats], batches: Iterator[Episodes]) ->
     return (replace(batch, reward=reward(batch)) for batch in batches)
 
 
+def transition_keys(shape: Shape, batch: Episodes) -> Ints:
+    """Each row's `Shape.key`, with the reference log's after all of the other's."""
+    key = shape.key(batch.step, batch.state, batch.action, batch.next_state)
+    if batch.reference.any():
+        key += batch.reference.repeat(batch.lengths) * shape.transitions
+    return key
+
+
 def _reward_sums(
     shape: Shape,
     keys: Ints,
@@ -131,9 +139,7 @@ def _reward_sums(
     found = np.zeros((4, len(rewards), len(keys)))
     found[2], found[3] = np.inf, -np.inf
     for batch in filter(len, batches):
-        key = shape.key(batch.step, batch.state, batch.action, batch.next_state)
-        if batch.reference.any():
-            key += batch.reference.repeat(batch.lengths) * shape.transitions
+        key = transition_keys(shape, batch)
         order = np.argsort(key.astype(np.min_scalar_type(keys[-1])), kind="stable")
         key, weight = key.take(order), batch.row_weight
         weight = None if weight is None else weight.take(order)

@@ -13,6 +13,8 @@ from perp_ope.data.logs.aggregate import paying, with_rewards, with_source
 from perp_ope.data.logs.reweighting import Recorded
 from perp_ope.data.reader import Logs
 from perp_ope.errors import InputError, mention, placed
+from perp_ope.estimators.tabular.by_episode import EpisodeInfluence
+from perp_ope.estimators.tabular.joint import fits_jointly, joint_covariance
 from perp_ope.evaluation.inferring import Inferred, candidates_in, infer, seen_range
 from perp_ope.evaluation.metrics.amounts import Amount, Caps, strays
 from perp_ope.evaluation.metrics.columns import TRIALS
@@ -69,20 +71,20 @@ class EpisodeOutcomes:
         if amount.cap is not None:  # A stated total need not hold once its parts are capped.
             options = replace(options, reward_range=self.caps.reward_range, return_range=None)
         seen = seen_range(self.whole.reward.task.sample if self.whole else view.sample)
-        return self._inferred(view, options, seen, counts_will_do=self.whole is not None)
+        return self._inferred(
+            view, options, seen, as_counts=bool(self.whole) and self._counts_suffice
+        )
 
     @cached_property
     def totals(self) -> dict[Amount, Inferred]:
         """Inference on each amount that a metric is made of."""
-        options, whole = self.options, self.whole or self
-        if self._views:  # The stated ranges are the reward's.
-            options = replace(options, reward_range=None, return_range=None)
-        return {
-            amount: self._inferred(
-                view, options, seen_range(whole._views[amount].sample), counts_will_do=True
-            )
-            for amount, view in self._views.items()
-        }
+        if self._counts_suffice or not self._share_a_pass:
+            return self._apart
+        found, dof = {}, self.reward.inference.estimate.dof
+        for amount, own in self._apart.items():
+            estimate = replace(own.inference.estimate, covariance=self._gram([amount]), dof=dof)
+            found[amount] = own._replace(inference=replace(own.inference, estimate=estimate))
+        return found
 
     def metrics(self) -> dict[Metric, Inference]:
         """Inference on each. In a part of the log, a ratio that is undefined there is left out."""
@@ -114,6 +116,59 @@ class EpisodeOutcomes:
         amounts = [*{a: None for m in self.options.metrics for a in self.caps.amounts(m)}]
         return dict(zip(amounts, self._viewed(amounts), strict=True)) if amounts else {}
 
+    @property
+    def _counts_suffice(self) -> bool:
+        """Independent rows have exactly the covariance that their counts give, with no pass."""
+        independent = not (self.sample.clustered or self.options.weight or self.recorded)
+        tabular = not ESTIMATORS[self.options.chosen_estimator].rows
+        return independent and tabular and self.sample.logging.shape.horizon == 1
+
+    @property
+    def _share_a_pass(self) -> bool:
+        """Whether the amounts can be estimated from counts, and their covariance found together."""
+        alike = not (self.recorded or self.options.trials)
+        tabular = not ESTIMATORS[self.options.chosen_estimator].rows
+        figures = len(self._views) * len(self._candidates.policies)
+        return bool(figures) and alike and tabular and fits_jointly(self.sample, figures)
+
+    @cached_property
+    def _apart(self) -> dict[Amount, Inferred]:
+        options, whole, found = self.options, self.whole or self, {}
+        if self._views:  # The stated ranges are the reward's.
+            options = replace(options, reward_range=None, return_range=None)
+        as_counts = self._counts_suffice or self._share_a_pass
+        for amount, view in self._views.items():
+            seen = seen_range(whole._views[amount].sample)
+            found[amount] = self._inferred(view, options, seen, as_counts=as_counts)
+        return found
+
+    @cached_property
+    def _joint(self) -> tuple[list[Amount], Floats]:
+        """The amounts that need the shared pass, and their joint covariance."""
+        needing = [m for m in self.options.metrics if m.bottom or not self._counts_suffice]
+        amounts = [*{amount: None for m in needing for amount in self.caps.amounts(m)}]
+        lazy = (self._apart[amount].analysis.by_episode for amount in amounts)
+        influences = [own.influence for own in lazy if isinstance(own, EpisodeInfluence)]
+        return amounts, joint_covariance(self.source, influences, amounts)
+
+    def _gram(self, amounts: Sequence[Amount]) -> Floats:
+        """The covariance of these amounts' figures, side by side."""
+        width = len(self._candidates.policies)
+        if self._share_a_pass:
+            order, gram = self._joint
+            own = np.concatenate([order.index(a) * width + np.arange(width) for a in amounts])
+            return gram[np.ix_(own, own)]
+        influences = []
+        for amount in amounts:
+            if (by_episode := self._apart[amount].found.by_episode) is None:
+                raise InputError(
+                    f"{mention('estimator', self.options.chosen_estimator)} cannot give a ratio. "
+                    f"Give its top and its bottom to {mention('metric')} apart."
+                )
+            influences.append(partial(_influence, by_episode, amount, self._views[amount].recorded))
+        joint = partial(_side_by_side, influences)
+        return cluster_covariance(self.source, joint, len(amounts) * width).gram
+
     def _viewed(self, amounts: Sequence[Amount]) -> list[_View]:
         if self.recorded or self.options.trials:
             return [self._recounted(amount) for amount in amounts]
@@ -135,36 +190,22 @@ class EpisodeOutcomes:
         return _View(recorded.with_true_extremes(scored), recorded)
 
     def _inferred(
-        self, view: _View, options: EvaluationOptions, seen: Interval, *, counts_will_do: bool
+        self, view: _View, options: EvaluationOptions, seen: Interval, *, as_counts: bool
     ) -> Inferred:
-        sample, needs_rows = view.sample, ESTIMATORS[options.chosen_estimator].rows
-        independent = not (sample.clustered or options.weight or view.recorded)
-        if counts_will_do and independent and sample.logging.shape.horizon == 1 and not needs_rows:
-            # Independent rows have exactly the covariance that their counts give, with no pass.
+        sample = view.sample
+        if as_counts:
             sample = replace(sample, source=None, logging_rows=False, reference_rows=False)
         found = infer(sample, self._candidates, self.stated, options, view.recorded, seen)
+        if as_counts:
+            found = found._replace(task=replace(found.task, sample=view.sample))
         if options.sequential is None:
             return found
         progress = (self.whole or self).sample.pooled.episodes / options.sequential
         return found._replace(inference=replace(found.inference, progress=progress))
 
     def _ratio(self, metric: Metric, amounts: list[Amount], parts: list[Inference]) -> Inference:
-        influences = []
-        for amount, part in zip(amounts, parts, strict=True):
-            if (own := part.estimate.by_episode) is None:
-                raise InputError(
-                    f"{mention('estimator', self.options.chosen_estimator)} cannot give the ratio "
-                    f"{metric.name!r}. Give its top and its bottom to {mention('metric')} apart."
-                )
-            influences.append(partial(_influence, own, amount, self._views[amount].recorded))
-        top, bottom = parts
-
-        def gram() -> Floats:
-            joint, width = partial(_side_by_side, influences), 2 * len(top.usable)
-            return cluster_covariance(self.source, joint, width).gram
-
-        reach = partial(strays, self.source, amounts)
-        return checked_ratio(metric, top, bottom, self.stated, gram, reach)
+        gram, reach = partial(self._gram, amounts), partial(strays, self.source, amounts)
+        return checked_ratio(metric, parts[0], parts[1], self.stated, gram, reach)
 
 
 def _check(sample: Sample, options: EvaluationOptions) -> None:

@@ -141,7 +141,8 @@ def test_a_lift_is_on_the_size_of_the_reference_and_agrees_with_its_difference()
     for row, turned in zip(up.policies[1:], down.policies[1:], strict=True):
         assert turned.lift_interval == approx([-end for end in row.lift_interval[::-1]])
         assert np.sign(row.lift_interval).tolist() == np.sign(row.difference_interval).tolist()
-    about_zero = perp_ope.evaluate(log.assign(reward=log.reward - 0.1), reference="A").policies[2]
+    centred = log.reward - log.reward[log.action == "A"].mean() + 0.01
+    about_zero = perp_ope.evaluate(log.assign(reward=centred), reference="A").policies[2]
     assert (about_zero.lift, about_zero.lift_interval) == (None, None)
 
 
@@ -210,15 +211,16 @@ def test_a_cap_needs_amounts_and_says_when_it_does_nothing():
         assert refused.value.option == option
 
 
-def test_small_batches_change_nothing(monkeypatch, tmp_path):
+def test_small_batches_and_separate_passes_change_nothing(monkeypatch, tmp_path):
     log, options = prepared("clusters")
     options |= {"metric": BASKET, "guardrail": "quit<=10%", "segment": "country", "cap": 0.95}
     expected = perp_ope.evaluate(log, RULES, **options)
     for name, size in {"block_bytes": 20_000, "batch_rows": 400, "sorted_in_memory": 0}.items():
         monkeypatch.setattr(TUNING, name, size)
+    monkeypatch.setattr(TUNING, "table_cached", 1_000)  # Too little for a shared pass.
     log.sample(frac=1, random_state=0).to_csv(tmp_path / "log.csv", index=False)
     found = perp_ope.evaluate(tmp_path / "log.csv", RULES, **options)
-    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
+    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame(), rtol=1e-4)
     assert pickle.loads(pickle.dumps(expected.segments)) == expected.segments
 
 
