@@ -96,7 +96,9 @@ def guarded(variance: Floats, guard: Floats) -> Floats:
 
     Where the variance is below the guard, an outcome not yet seen is what holds the radius up.
     """
-    return np.maximum(variance, guard / (2 - np.minimum(ratio(variance, guard), 1.0)))
+    part = np.minimum(ratio(variance, guard), 1.0)
+    costly: Floats = np.maximum(variance, guard / (2 - part))
+    return costly
 
 
 def even_shares(least: Floats) -> Floats:
