@@ -26,6 +26,9 @@ ESTIMATORS = {
     "carryover": Estimator(
         "estimators.carryover.estimator:carryover", rows=True, carries_over=True
     ),
+    "mixture": Estimator(
+        "estimators.mixture.estimator:mixture", rows=True, reweights=True, carries_over=True
+    ),
 }
 CROSS_CHECKS = ("pdis", "wpdis", "dr")
 """The estimators that run beside the chosen one."""

@@ -9,6 +9,7 @@ The mean score is π's value for any Q̂ that was fitted on other episodes, what
 out. W is at most 1/α_π at any horizon. Steps count from 0.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,34 +34,55 @@ class Scores(NamedTuple):
     """The rows at which an episode first did what no policy with a share would have done."""
 
 
+class MixtureStep(NamedTuple):
+    """The episodes that have a row at one step, and have not strayed."""
+
+    step: int
+    episode: Ints
+    row: Ints
+    weight: Floats
+    """W_t: [rows, P]."""
+    strayed: Ints
+    """The episodes that stray at this step."""
+
+
+def mixture_weights(
+    episodes: Episodes, policies: Policies, shares: Floats
+) -> Iterator[MixtureStep]:
+    """W at each step. `shares` are [P], or [E, P] where each episode had its own."""
+    first, lengths = episodes.offsets[:-1], episodes.lengths
+    actions, going = np.intp(policies.mixtures.shape[1]), np.arange(len(episodes))
+    weight = np.ones((len(episodes), len(policies)))
+    for step, choice in enumerate(policies.choice):
+        if not (kept := lengths[going] > step).all():
+            going, weight = going[kept], weight[kept]
+        if not len(going):
+            break
+        row = first[going] + step
+        cell = choice[episodes.state[row]] * actions + episodes.action[row, None]
+        chance = policies.mixtures.take(cell)
+        chance *= weight
+        mixed = chance @ shares if shares.ndim == 1 else (chance * shares[going]).sum(axis=1)
+        if len(strayed := going[~(kept := mixed > 0)]):
+            going, row, chance, mixed = (column[kept] for column in (going, row, chance, mixed))
+        weight = np.divide(chance, mixed[:, None], out=chance)
+        yield MixtureStep(step, going, row, weight, strayed)
+
+
 def mixture_scores(
     episodes: Episodes, policies: Policies, shares: Floats, values: ValueTables, discount: float
 ) -> Scores:
     """Score every policy on every episode. `shares` [P] sum to 1, and some may be 0."""
-    horizon, actions = len(values.q), np.intp(policies.mixtures.shape[1])
     first, lengths = episodes.offsets[:-1], episodes.lengths
     score = values.v[0][episodes.state[first]]
-    weight = np.ones_like(score)
-    known = np.where(episodes.next_state[first + lengths - 1] == CUT_OFF, lengths, horizon)
-    going, strayed = np.arange(len(episodes)), [np.zeros(0, dtype=np.intp)]
-    for step in range(horizon):
-        if not len(going := going[lengths[going] > step]):
-            break
-        row = first[going] + step
-        state, action = episodes.state[row], episodes.action[row]
-        chance = policies.mixtures.take(policies.choice[step][state] * actions + action[:, None])
-        chance *= weight[going]
-        mixed = chance @ shares
-        if not (kept := mixed > 0).all():
-            known[going[~kept]] = step
-            strayed.append(row[~kept])
-            going, row, state, action = (column[kept] for column in (going, row, state, action))
-            chance, mixed = chance[kept], mixed[kept]
-        chance /= mixed[:, None]
-        weight[going] = chance
+    last, strays = np.ones_like(score), [np.zeros(0, dtype=np.intp)]
+    known = np.where(episodes.next_state[first + lengths - 1] == CUT_OFF, lengths, len(values.q))
+    for step, going, row, weight, strayed in mixture_weights(episodes, policies, shares):
+        known[strayed], last[going] = step, weight
+        strays.append(first[strayed] + step)
         surprise = values.v[step + 1][episodes.next_state[row]]
-        surprise -= values.q[step][state, action]
+        surprise -= values.q[step][episodes.state[row], episodes.action[row]]
         surprise += discount**step * episodes.reward[row, None]
-        surprise *= chance
+        surprise *= weight
         score[going] += surprise
-    return Scores(score, weight, known, np.concatenate(strayed))
+    return Scores(score, last, known, np.concatenate(strays))
