@@ -28,6 +28,7 @@ from perp_ope.data.scratch import Scratch
 from perp_ope.data.sources import NamedFile, Source, parts, peek_columns
 from perp_ope.data.tables.table import heading
 from perp_ope.data.write import log_frame
+from perp_ope.diagnostics.dose_response import DoseSums
 from perp_ope.diagnostics.markov import LagStatistics
 from perp_ope.errors import InputError, placed
 from perp_ope.limits import Limits
@@ -50,6 +51,8 @@ class Answer:
     """For robust mode, the episodes themselves. Their `ARM` is a candidate's place, or −1."""
     space: Space | None = None
     """What the codes stand for, where the experiment lists no states."""
+    doses: DoseSums | None = None
+    """The sums for `carryover`, where any came as rows."""
 
     @property
     def episodes(self) -> int:
@@ -70,6 +73,7 @@ class Answer:
             parts = [part.recoded(space) for part in parts]
         paths = [part.paths for part in parts if part.paths is not None]
         memories = [part.memory for part in parts if part.memory is not None]
+        doses = [part.doses for part in parts if part.doses is not None]
         return cls(
             Counts.merge([part.counts for part in parts]),
             LagStatistics.sum_of(memories) if memories else None,
@@ -77,6 +81,7 @@ class Answer:
             tuple({n.code: n for part in reversed(parts) for n in part.notices}.values()),
             paths=_joined(paths) if paths else None,
             space=space,
+            doses=reduce(add, doses) if doses else None,
         )
 
     def recoded(self, space: Space) -> "Answer":
@@ -104,6 +109,7 @@ class Answer:
             "memory": None if self.memory is None else self.memory.state(),
             "from_rows": self.from_rows,
             "notices": dump_notices(self.notices),
+            "doses": self.doses and self.doses.state(),
         }
 
     @classmethod
@@ -111,7 +117,8 @@ class Answer:
         """The inverse of `state`."""
         memory = None if state["memory"] is None else LagStatistics.from_state(state["memory"])
         counts = load_counts(Shape(*state["shape"]), state["counts"])
-        return cls(counts, memory, state["from_rows"], load_notices(state["notices"]))
+        doses = DoseSums.from_state(state["doses"]) if state.get("doses") else None
+        return cls(counts, memory, state["from_rows"], load_notices(state["notices"]), doses=doses)
 
 
 @dataclass(frozen=True)
@@ -208,11 +215,11 @@ class AnswerReader:
                     "episode its own id."
                 )
             shape = None if self.arms else counts.shape
-            found = episodes.map(partial(_summarise, shape, keep_rows)) if episodes else []
-        memories = [memory for memories, _ in found for memory in memories]
-        rows = [batch for _, kept in found for batch in kept]
-        memory = reduce(add, memories) if memories else None
-        answer = Answer(counts, memory, episodes is not None, notices, rows)
+            summarise = partial(_summarise, shape, self.reward_range, keep_rows)
+            found = episodes.map(summarise) if episodes else []
+        memories, doses, rows = ([x for part in found for x in part[kind]] for kind in range(3))
+        memory, dosed = (reduce(add, sums) if sums else None for sums in (memories, doses))
+        answer = Answer(counts, memory, episodes is not None, notices, rows, doses=dosed)
         if self.rulebook:
             answer = self._relabelled(answer, logs.space)
         return answer, logs.sample.labels.get("assigned", ())
@@ -296,13 +303,17 @@ def _column_names(table: Any) -> list[str]:
 
 
 def _summarise(
-    shape: Shape | None, keep: bool, batches: Iterator[Episodes]
-) -> tuple[list[LagStatistics], list[Episodes]]:
+    shape: Shape | None, rewards: tuple[float, float], keep: bool, batches: Iterator[Episodes]
+) -> list[list[Any]]:
+    """The sums of the two tests that need rows, and the rows themselves."""
     memories: list[LagStatistics] = []
+    doses: list[DoseSums] = []
     kept = []
     for batch in batches:
         if shape:
             memories = [reduce(add, memories, LagStatistics.of(batch, shape))]
+        if shape and shape.horizon > 1:
+            doses = [reduce(add, doses, DoseSums.of(batch, shape, rewards))]
         if keep:
             kept.append(batch)
-    return memories, kept
+    return [memories, doses, kept]

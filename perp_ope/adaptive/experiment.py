@@ -13,10 +13,11 @@ from perp_ope.adaptive.answer import Answer, AnswerReader
 from perp_ope.adaptive.arms import arm_notices, arms_request
 from perp_ope.adaptive.budget import Budget
 from perp_ope.adaptive.history import Entry, estimates, rounds
-from perp_ope.adaptive.monitor import Monitor, blind_spot, cut_offs, repeats
+from perp_ope.adaptive.monitor import Monitor, blind_spot, cut_offs, failures_first, repeats
 from perp_ope.adaptive.serialize import dump_counts, dump_proposal, load_counts, load_proposal
 from perp_ope.adaptive.setup import Setup, space_of
 from perp_ope.adaptive.strategies.base import Proposal, strategy_for
+from perp_ope.adaptive.strategies.practical.loop import PracticalStrategy
 from perp_ope.adaptive.strategies.robust.loop import RobustStrategy
 from perp_ope.core.counts import Counts, Shape
 from perp_ope.core.episodes import Episodes
@@ -69,6 +70,7 @@ class Experiment:
         reference: str | None = None,
         logs: Source | None = None,
         holdout: float = 0.0,
+        explore: str = "any",
         max_episodes: int | None = None,
         min_batch: int | None = None,
         max_batch: int | None = None,
@@ -92,7 +94,7 @@ class Experiment:
             earlier = self._coded(self._reader.read(logs, earlier=True))
             self._strategy.warm_start(earlier.counts)
             self._watch(earlier)
-            self._check()
+            self._check(last=self._strategy.finished)
         self._entries = [Entry(self._strategy.standing())]
         self._status = budget.status(self._entries[0].standing.finished, 0)
         self._strategy.announce()
@@ -147,6 +149,12 @@ class Experiment:
             warnings = [*self._monitor.notices, *cut_offs(counts, blind, setup.space)]
         history, pick = rounds(self._entries, names, best_value), current[now.best]
         left = None if blind else strategy.episodes_left()
+        if self._status == "running" and (confirming := self._confirming()):
+            left = confirming.episodes
+        warnings, void = failures_first(
+            [*repeats(self._entries), *warnings, *self._monitor.earlier.notices, *setup.notices],
+            problem.delta,
+        )
         lift = None
         if pick.difference is not None and abs(reference_value) > _NOTHING * problem.epsilon:
             lift = pick.difference / abs(reference_value)
@@ -156,12 +164,7 @@ class Experiment:
             episodes=self._episodes,
             contenders=tuple(row.policy for row in current if row.contender),
             regret_bound=float(now.regret_bound),
-            warnings=(
-                *repeats(self._entries),
-                *warnings,
-                *self._monitor.earlier.notices,
-                *setup.notices,
-            ),
+            warnings=tuple(warnings),
             mode=self._mode,
             reference=names[problem.reference],
             epsilon=problem.epsilon,
@@ -171,7 +174,7 @@ class Experiment:
             estimates=current,
             history=history,
             gain=Gain(pick.difference, pick.interval, lift),
-            assumes=strategy.assumes,
+            assumes=(*void, *strategy.assumes),
             missing=missing,
             policy=setup.frame([now.best]).drop(columns="policy"),
         )
@@ -281,9 +284,9 @@ class Experiment:
         else:
             self._monitor = self._monitor.with_batch(answer, proposal.policy, self._setup)
 
-    def _check(self) -> None:
+    def _check(self, *, last: bool = True) -> None:
         if not self._strategy.draws_arms:
-            self._monitor = self._monitor.checked(self._setup)
+            self._monitor = self._monitor.checked(self._setup, last=last)
 
     def _close(self, proposal: Proposal, answer: Answer, missing: int) -> None:
         """End the open request with this answer."""
@@ -304,14 +307,25 @@ class Experiment:
         standing = self._strategy.standing()
         self._entries[-1] = replace(self._entries[-1], standing=standing)
         self._status = self._budget.status(standing.finished, self._episodes)
+        if self._status == "finished" and self._confirming():
+            self._status = "running"
         if self._status != "running":
             self._pending = None
             self._check()
 
     def _proposal(self) -> Proposal:
         if self._pending is None:
-            self._pending = self._budget.fit(self._strategy.propose(), self._episodes)
+            proposal = self._confirming() or self._strategy.propose()
+            self._pending = self._budget.fit(proposal, self._episodes)
         return self._pending
+
+    def _confirming(self) -> Proposal | None:
+        """What a practical experiment that has its pick still plays, to test its assumptions."""
+        strategy, affordable = self._strategy, self._budget.status(False, self._episodes)
+        if isinstance(strategy, PracticalStrategy) and strategy.finished:
+            if affordable == "running" and (wanted := self._monitor.episodes_wanted(self._setup)):
+                return Proposal(strategy.opening, wanted)
+        return None
 
     def _check_open(self, request_id: str) -> None:
         if self._status != "running":

@@ -2,7 +2,8 @@
 
 Batches are gathered into windows that grow with the data, so that the checks keep their power
 when batches are tiny. Window j has a share 10 / ((j + 10)(j + 11)) of each check's false-alarm
-rate, and those shares sum to 1 however long the experiment runs.
+rate, and those shares sum to 1 however long the experiment runs. The test of carry-over keeps most
+of its rate for the end, since a hidden state can bring an experiment to a quick and wrong one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,11 +29,22 @@ from perp_ope.core.arrays import Floats, total
 from perp_ope.core.counts import CUT_OFF, Counts, Shape
 from perp_ope.core.labels import Space
 from perp_ope.diagnostics.checks import logs_disagree, not_markov, policy_mismatch
+from perp_ope.diagnostics.dose_response import NO_EFFECT, DoseEffect, keeps_next_states
+from perp_ope.diagnostics.multiplicity import p_value_text
+from perp_ope.errors import mention
+from perp_ope.mdp.fit import fit
+from perp_ope.mdp.passes import state_values
 from perp_ope.mdp.policies import Policies
-from perp_ope.notices import Notice
+from perp_ope.notices import NAMED, Notice, more
 
 FALSE_ALARMS = 0.005
-"""For each check, over a whole experiment."""
+"""Over a whole experiment, for the test of carry-over."""
+_OTHERS = 2 * FALSE_ALARMS / 3
+"""For each of the other three checks."""
+_AT_THE_END = 0.8
+_HINT, _ENOUGH = 0.2, 1_000
+"""While the p-value of carry-over is below the one, an experiment goes on to so many episodes."""
+_BROKEN = ("carryover", "not_markov", "logs_disagree")
 _WINDOW = 0.12
 """A window is checked once it holds this share of all the episodes."""
 _TELLING = 30
@@ -83,11 +95,14 @@ class Monitor:
         )
         return monitor.checked(setup) if full or strayed else monitor
 
-    def checked(self, setup: Setup) -> "Monitor":
-        """Run the checks on the open window, and close it."""
+    def checked(self, setup: Setup, *, last: bool = False) -> "Monitor":
+        """Run the checks on the open window, and close it. It may be the experiment's `last`."""
         space, problem, before, counts = setup.space, setup.problem, self.earlier, self.counts
-        level = FALSE_ALARMS * 10 / ((self.windows + 10) * (self.windows + 11))
-        raised, found = {notice.code for notice in self.notices}, []
+        spent = 10 / ((self.windows + 10) * (self.windows + 11))
+        level, own = _OTHERS * spent, FALSE_ALARMS * ((1 - _AT_THE_END) * spent + _AT_THE_END * last)
+        raised, found = {notice.code for notice in self.notices}, list[Notice | None]()
+        if "carryover" not in raised and (effect := self._dose_effect(setup)).p_value < own:
+            found += [_carryover(effect, space)]
         if "policy_mismatch" not in raised and len(self.window):
             asked = Policies.of(policy_of(self.asked, evenly(problem.allowed))[None])
             found += [
@@ -118,6 +133,25 @@ class Monitor:
             notices=(*self.notices, *filter(None, found)),
         )
 
+    def episodes_wanted(self, setup: Setup) -> int:
+        """How many more would settle a hint of carry-over, which too few have left open."""
+        short = _ENOUGH - self.earlier.episodes - self.window.episodes
+        if short <= 0 or any(notice.code in _BROKEN for notice in self.notices):
+            return 0
+        return short if self._dose_effect(setup).p_value < _HINT else 0
+
+    def _dose_effect(self, setup: Setup) -> DoseEffect:
+        problem, doses = setup.problem, self.earlier.doses
+        if doses is None:
+            return NO_EFFECT
+        (horizon, states, _), (low, high) = problem.shape, problem.reward_range
+        values = np.zeros((horizon, states))
+        if keeps_next_states(problem.shape):
+            played = np.mean([problem.policies.dense(p) for p in problem.distinct()[0]], axis=0)
+            model = fit(self.counts, stationary=problem.stationary).model
+            values = state_values(model, Policies.of(played[None]))[1:, :, 0] / (high - low)
+        return doses.effect(problem.shape, values)
+
     def state(self) -> dict[str, Any]:
         """As strict JSON."""
         return {
@@ -139,6 +173,33 @@ class Monitor:
             state["windows"],
             load_notices(state["notices"]),
         )
+
+
+def _carryover(effect: DoseEffect, space: Space) -> Notice:
+    played = " or ".join(space.actions[action] for action in effect.actions[:NAMED])
+    return Notice(
+        "carryover",
+        f"Earlier actions move later outcomes in a way that the state misses "
+        f"({p_value_text(effect.p_value)}): at the same step, state and action, an episode earns "
+        f"{'less' if effect.lowers else 'more'} the more often it has had {played}"
+        f"{more(effect.actions)}. Add to the state what actions leave behind.",
+    )
+
+
+def failures_first(notices: Sequence[Notice], delta: float) -> tuple[list[Notice], tuple[str, ...]]:
+    """The warnings, led by any that void the risk, and what to say of that before all else."""
+    failed = [notice for code in _BROKEN for notice in notices if notice.code == code]
+    if not failed:
+        return list(notices), ()
+    void = (
+        f"The risk delta = {delta:g} no longer holds, as an assumption has failed, and the pick may "
+        f"be wrong. Use robust mode ({mention('mode', 'robust')}), which needs neither a Markov "
+        "state nor a steady platform."
+    )
+    first, *rest = failed
+    others = [notice for notice in notices if notice.code not in _BROKEN]
+    said = Notice(first.code, f"{void} {first.message}")
+    return [said, *rest, *others], (Notice(first.code, void).message,)
 
 
 class BlindSpot(NamedTuple):

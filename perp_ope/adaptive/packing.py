@@ -18,6 +18,7 @@ from perp_ope.adaptive.serialize import dump_notices, dump_space, load_notices, 
 from perp_ope.core.arrays import Floats, Ints
 from perp_ope.core.counts import Counts, Shape
 from perp_ope.core.moments import Moments
+from perp_ope.diagnostics.dose_response import DoseSums
 from perp_ope.diagnostics.markov import LagStatistics
 
 
@@ -36,6 +37,8 @@ def pack(answer: Answer) -> bytes:
         arrays += [_narrow(tally.key)]
         arrays += _thin(tally.count, tally.sum, tally.squares, tally.low, tally.high)
         memory = replace(memory, tally=tally.select(np.zeros(len(tally.key), dtype=bool)))
+    if answer.doses is not None:
+        arrays += [_narrow(answer.doses.keys), answer.doses.sums.ravel()]
     header = {
         "shape": list(counts.shape),
         "memory": None if memory is None else memory.state(),
@@ -43,6 +46,7 @@ def pack(answer: Answer) -> bytes:
         "notices": dump_notices(answer.notices),
         "paths": answer.paths is not None,
         "space": answer.space and dump_space(answer.space),
+        "doses": answer.doses and answer.doses.sums.shape,
         "arrays": [[array.dtype.str, len(array)] for array in arrays],
     }
     return b"".join([json.dumps(header).encode(), b"\0", *(array.tobytes() for array in arrays)])
@@ -65,7 +69,10 @@ def unpack(packed: bytes) -> Answer:
     if header["memory"] is not None:
         tally = Moments(next(arrays).astype(np.int64), *_fill(arrays))
         memory = replace(LagStatistics.from_state(header["memory"]), tally=tally)
-    return Answer(counts, memory, header["from_rows"], load_notices(header["notices"]))
+    doses = None
+    if header.get("doses"):
+        doses = DoseSums(next(arrays).astype(np.int64), next(arrays).reshape(header["doses"]))
+    return Answer(counts, memory, header["from_rows"], load_notices(header["notices"]), doses=doses)
 
 
 def _arrays(content: bytes, listed: list[tuple[str, int]]) -> Iterator[NDArray[Any]]:

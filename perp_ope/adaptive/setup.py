@@ -87,9 +87,10 @@ class Setup:
         if forbidden is not None and not _nothing(forbidden):
             told = idle.append if piloted else None
             allowed = ~compile_patterns(forbidden, space, shape.horizon, idle=told)
+        policies = _completed(compiled.policies, allowed)
         problem = Problem(
             shape=shape,
-            policies=_completed(compiled.policies, allowed),
+            policies=policies,
             reference=compiled.reference or 0,
             epsilon=options.epsilon,
             delta=options.delta,
@@ -103,6 +104,9 @@ class Setup:
         notices = (*_reckless(options.delta), *compiled.notices, *_beyond_the_pilot(idle))
         setup = cls(space, tuple(compiled.names), problem, notices)
         setup._check_allowed()
+        if options.explore == "candidates":
+            proposed = (policies.mixtures > 0)[policies.choice].any(axis=2)
+            return replace(setup, problem=replace(problem, allowed=proposed))
         return setup
 
     @classmethod

@@ -5,7 +5,7 @@ plus the next state's value. Where the state is Markov, x and y are independent 
 
     T = Σ_cells Σ_rows (x − x̄)(y − ȳ)
 
-has mean 0 and the variance and skewness of a stratified permutation test (Mantel, 1963).
+has mean 0 and the variance and skewness of a stratified permutation test.
 """
 
 from dataclasses import dataclass
@@ -35,6 +35,14 @@ class DoseEffect(NamedTuple):
     lowers: bool
 
 
+NO_EFFECT = DoseEffect(1.0, range(0), False)
+
+
+def keeps_next_states(shape: Shape) -> bool:
+    """Whether the sums tell next states apart. If not, the outcome is the reward alone."""
+    return shape.transitions <= _ENTRIES
+
+
 @dataclass(frozen=True, eq=False)
 class DoseSums:
     """For T transitions and D doses. Rewards r are scaled to [0, 1]."""
@@ -49,7 +57,7 @@ class DoseSums:
         watched = max(_ENTRIES // (shape.horizon * shape.actions), 1)
         row = np.flatnonzero((batch.step > 0) & (batch.state < watched))
         after = batch.next_state[row]
-        if shape.transitions > _ENTRIES:
+        if not keeps_next_states(shape):
             after = np.full_like(after, CUT_OFF)
         key = shape.key(batch.step[row], batch.state[row], batch.action[row], after)
         keys, entry = group(key, shape.transitions)
@@ -98,7 +106,7 @@ class DoseSums:
                 third = varies @ ratio(np.abs(cubes * y3) * rows, (rows - 1) * (rows - 2))
                 tail = _tail(abs(score) / np.sqrt(variance), third / variance**1.5)
                 found.append(DoseEffect(2 * tail, range(dose, shape.actions, _DOSES), score < 0))
-        least = min(found, key=lambda own: own.p_value, default=DoseEffect(1.0, range(0), False))
+        least = min(found, key=lambda own: own.p_value, default=NO_EFFECT)
         return least._replace(p_value=min(least.p_value * max(len(found), 1), 1.0))
 
     def state(self) -> dict[str, Any]:

@@ -76,6 +76,13 @@ class ExperimentOptions(SimulationOptions):
         default=0.0,
         check=number(lambda h: 0 <= h <= 0.99, "a share from 0 to 0.99, such as 0.05"),
     )
+    explore: str = option(
+        "text",
+        "candidates: play only actions that some candidate plays there, as robust mode always does.",
+        _RUN,
+        default="any",
+        choices=("any", "candidates"),
+    )
     max_episodes: int | None = option("whole", "End here, with the best policy so far.", _RUN, "N")
     min_batch: int | None = option("whole", "The fewest episodes in a round.", _RUN, "N")
     max_batch: int | None = option("whole", "The most episodes in a round.", _RUN, "N")

@@ -97,7 +97,8 @@ class Assignment:
         observed = np.cumprod(np.pad(kept, ((0, 0), (1, 0)), constant_values=1.0), axis=1)
         # The episodes of a cluster may share their draws.
         variance *= max(size.sum() / units.sum(), 1.0)
-        return cls(coding, size, units, observed, tuple(_misdrawn(task, excess, variance)))
+        notices = (*_misdrawn(task, excess, variance), *_never_followed(size, observed))
+        return cls(coding, size, units, observed, notices)
 
     @cached_property
     def shares(self) -> Floats:
@@ -189,3 +190,13 @@ def _misdrawn(task: Task, excess: Floats, variance: Floats) -> Iterator[Notice]:
             "The weights rest on those, so the differences are biased. Give the rules that ran."
         )
         yield severe(Notice("policy_mismatch", message))
+
+
+def _never_followed(size: Floats, observed: Floats) -> Iterator[Notice]:
+    if share := size @ (observed[:, -1] == 0) / size.sum():
+        yield Notice(
+            "cut_off",
+            f"In some arms and periods, which hold {share:.1%} of the episodes, none was followed "
+            "to the last step, so the intervals allow for anything after the cut. Leave out the "
+            f"latest episodes with {mention('where')}, or shorten the {mention('horizon')}.",
+        )

@@ -54,7 +54,7 @@ class PracticalStrategy(Strategy):
     def propose(self) -> Proposal:
         """The design for the next batch."""
         if not len(self._counts):
-            return Proposal(allocation.rounded(self.default), allocation.FIRST_BATCH)
+            return Proposal(self.opening, allocation.FIRST_BATCH)
         occupancy, episodes = self._batch
         return Proposal(allocation.rounded(policy_of(occupancy, self.default)), episodes)
 
@@ -132,6 +132,11 @@ class PracticalStrategy(Strategy):
         survivors = self._table.played[:, :, self._verdict.alive].mean(axis=2).reshape(shape)
         rows = self.knowledge.terms.rows_by_step if len(self._counts) else np.zeros(shape)
         return allocation.forced_exploration(survivors, rows.reshape(shape), self.problem.allowed)
+
+    @property
+    def opening(self) -> Floats:
+        """The policy of the first batch, which mixes the actions of all the candidates."""
+        return allocation.rounded(PracticalStrategy(self.problem).default)
 
     @cached_property
     def _batch(self) -> tuple[Floats, int]:
