@@ -42,8 +42,9 @@ FALSE_ALARMS = 0.005
 _OTHERS = 2 * FALSE_ALARMS / 3
 """For each of the other three checks."""
 _AT_THE_END = 0.8
-_HINT, _ENOUGH = 0.2, 1_000
-"""While the p-value of carry-over is below the one, an experiment goes on to so many episodes."""
+_HINT, _ENOUGH = 80, 1_500
+"""A run of n episodes is doubled while carry-over has a p-value under `_HINT` / n, up to `_ENOUGH`.
+The fewer the episodes, the less a large p-value rules out."""
 _BROKEN = ("carryover", "not_markov", "logs_disagree")
 _WINDOW = 0.12
 """A window is checked once it holds this share of all the episodes."""
@@ -99,7 +100,10 @@ class Monitor:
         """Run the checks on the open window, and close it. It may be the experiment's `last`."""
         space, problem, before, counts = setup.space, setup.problem, self.earlier, self.counts
         spent = 10 / ((self.windows + 10) * (self.windows + 11))
-        level, own = _OTHERS * spent, FALSE_ALARMS * ((1 - _AT_THE_END) * spent + _AT_THE_END * last)
+        level, own = (
+            _OTHERS * spent,
+            FALSE_ALARMS * ((1 - _AT_THE_END) * spent + _AT_THE_END * last),
+        )
         raised, found = {notice.code for notice in self.notices}, list[Notice | None]()
         if "carryover" not in raised and (effect := self._dose_effect(setup)).p_value < own:
             found += [_carryover(effect, space)]
@@ -135,10 +139,11 @@ class Monitor:
 
     def episodes_wanted(self, setup: Setup) -> int:
         """How many more would settle a hint of carry-over, which too few have left open."""
-        short = _ENOUGH - self.earlier.episodes - self.window.episodes
-        if short <= 0 or any(notice.code in _BROKEN for notice in self.notices):
+        told = self.earlier.episodes + self.window.episodes
+        if told >= _ENOUGH or any(notice.code in _BROKEN for notice in self.notices):
             return 0
-        return short if self._dose_effect(setup).p_value < _HINT else 0
+        hinted = self._dose_effect(setup).p_value < min(_HINT / max(told, 1), 0.5)
+        return min(told, _ENOUGH - told) if hinted else 0
 
     def _dose_effect(self, setup: Setup) -> DoseEffect:
         problem, doses = setup.problem, self.earlier.doses

@@ -65,8 +65,7 @@ class Setup:
         reward_range, limits = _reward_range(options, shape.horizon), options.limits
         _check_size(shape, len(rules.names), limits)
         if options.mode == "robust":
-            pairs = ("pairs of policies", len(rules.names) ** 2, limits.table // _PAIR_WEIGHT)
-            check_sizes("A robust experiment", pairs)
+            check_pairs(len(rules.names), limits)
         reference = rules.names[0] if options.reference is None else options.reference
         compiled = compile_rules(
             rules,
@@ -356,3 +355,9 @@ def _check_size(shape: Shape, policies: int, limits: Limits) -> None:
         ("actions", shape.actions, limits.actions),
         ("steps × states × actions × policies", cells, limits.table // _WORKING_TABLES),
     )
+
+
+def check_pairs(policies: int, limits: Limits) -> None:
+    """Refuse more candidates than robust mode can keep sums for."""
+    pairs = ("pairs of policies", policies**2, limits.table // _PAIR_WEIGHT)
+    check_sizes("A robust experiment", pairs)

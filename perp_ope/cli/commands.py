@@ -96,7 +96,7 @@ def plan(
         str | None, Option(metavar="FILE", help="Write the best logging policy, as a policy file.")
     ] = None,
 ) -> None:
-    """Forecast an experiment's episodes, beside an A/B/n test's."""
+    """Forecast an experiment's episodes in each mode, beside an A/B/n test's."""
     from perp_ope.data.write import write_table
 
     out.check_outputs([output, logging_policy], given)
@@ -109,7 +109,7 @@ def plan(
 
 
 def rehearse(given: Given, format: Format = None, output: Output = None) -> None:
-    """Run adaptive experiments against a simulated platform."""
+    """Run adaptive experiments against a model, or the platform that a pilot log suggests."""
     out.check_outputs([output], given)
     as_json = _is_json(format, output)
     _report(perp_ope.rehearse(**given, progress=out.interactive()), as_json, output)
@@ -128,7 +128,7 @@ def _report(
     if as_json:
         out.write_json(replace(result, warnings=out.flagged(result.warnings)).to_dict(), output)
     else:
-        out.show(str(result), output)
+        out.show(str(replace(result, warnings=())), output)
 
 
 def serve(

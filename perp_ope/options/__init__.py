@@ -28,7 +28,7 @@ INPUTS = {
     "logs": Option(
         "tables",
         "Logs or counts. For an experiment, earlier episodes to start from.",
-        "evaluate! counts! plan experiment",
+        "evaluate! counts! plan rehearse experiment",
     ),
     "policies": Option(
         "table",
@@ -36,7 +36,7 @@ INPUTS = {
         "evaluate plan! rehearse! experiment! simulate",
     ),
     "reference_logs": Option("tables", "A log of the reference policy.", "evaluate"),
-    "model": Option("file", "A simulated platform, as JSON.", "simulate! rehearse! plan"),
+    "model": Option("file", "A simulated platform, as JSON.", "simulate! rehearse plan"),
     "forbidden": Option(
         "table", "Step, state and action patterns never to play.", "plan rehearse experiment"
     ),

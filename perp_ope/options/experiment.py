@@ -8,11 +8,21 @@ from perp_ope.errors import InputError, mention
 from perp_ope.options.declaring import option
 from perp_ope.options.evaluation import ValueOptions
 from perp_ope.registry import MODES
-from perp_ope.validation import number, whole
+from perp_ope.validation import number, refusal, whole
 
 WIDEST = 1e60
 """An experiment's variances hold a reward's fourth power, which has to stay a finite float."""
 _RUN = "rehearse experiment"
+SEASONS = {"weekly": 300, "fading": 3_000}
+"""Each with its usual length in episodes: of a day, and of a fall by the factor e."""
+
+
+def _season(name: str, given: object) -> str:
+    kind, colon, length = str(given).strip().partition(":")
+    if kind not in SEASONS or (colon and not (length.isdecimal() and 0 < float(length) < 1e15)):
+        wanted = "weekly or fading, perhaps with a length in episodes, as in weekly:300"
+        raise refusal(name, given, wanted)
+    return f"{kind}:{length or SEASONS[kind]}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,14 +74,14 @@ class ExperimentOptions(SimulationOptions):
         "text",
         "robust needs no Markov state and no steady platform; practical is cheaper where "
         "both hold; paper keeps the constants of the proof.",
-        _RUN,
+        f"plan {_RUN}",
         default="practical",
         choices=MODES,
     )
     holdout: float = option(
         "number",
         "In robust mode, the least share that stays on the reference to the end.",
-        _RUN,
+        f"plan {_RUN}",
         "SHARE",
         default=0.0,
         check=number(lambda h: 0 <= h <= 0.99, "a share from 0 to 0.99, such as 0.05"),
@@ -79,7 +89,7 @@ class ExperimentOptions(SimulationOptions):
     explore: str = option(
         "text",
         "candidates: play only actions that some candidate plays there, as robust mode always does.",
-        _RUN,
+        f"plan {_RUN}",
         default="any",
         choices=("any", "candidates"),
     )
@@ -87,6 +97,16 @@ class ExperimentOptions(SimulationOptions):
     min_batch: int | None = option("whole", "The fewest episodes in a round.", _RUN, "N")
     max_batch: int | None = option("whole", "The most episodes in a round.", _RUN, "N")
     runs: int = option("whole", "How many experiments to run.", "rehearse", "N", default=1)
+    season: str | None = option(
+        "text",
+        "Rewards dip by 30%: at weekends of N episodes a day, or fading over N episodes.",
+        "rehearse",
+        "weekly[:N]|fading[:N]",
+        check=_season,
+    )
+    compare: bool | None = option(
+        "flag", "Also run the other methods. Default: for up to 10 of the runs.", "rehearse"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

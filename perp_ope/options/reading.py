@@ -12,9 +12,9 @@ from perp_ope.limits import Limits
 from perp_ope.options.declaring import OptionGroup, option
 from perp_ope.validation import finite, refusal, several
 
-LOGS = "evaluate counts plan"
+LOGS = "evaluate counts plan rehearse"
 """The commands that read logs."""
-_ROWS = "evaluate plan"
+_ROWS = "evaluate plan rehearse"
 """Those that can use what counts cannot hold."""
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "pipe": "|"}
 _LEAST_MEMORY = 100_000_000
@@ -140,11 +140,14 @@ class ReadOptions(Dialect):
     )
     action: str | None = role("The action taken.")
     reward: str | None = role("What that step earned.")
-    propensity: str | None = role("The probability of the action taken.", "evaluate")
+    propensity: str | None = role("The probability of the action taken.", _ROWS)
     done: str | None = role("False where an episode was cut off.")
     cluster: str | None = role("The user or market that episodes share.", "evaluate")
     bin: Mapping[str, tuple[float, ...]] | None = option(
-        "pairs", "Edges at which to cut a numeric state column.", LOGS, "COLUMN=EDGE,...",
+        "pairs",
+        "Edges at which to cut a numeric state column.",
+        LOGS,
+        "COLUMN=EDGE,...",
         check=_bins,
     )
     arm: tuple[str, str] | None = option(
@@ -160,11 +163,17 @@ class ReadOptions(Dialect):
         "span", "What a whole episode can pay, undiscounted.", "evaluate plan rehearse experiment"
     )
     column: Mapping[str, str] | None = option(
-        "texts", "A new column from an SQL expression, as in profit=price - cost.", LOGS,
-        "NAME=EXPR", check=named_texts,
+        "texts",
+        "A new column from an SQL expression, as in profit=price - cost.",
+        LOGS,
+        "NAME=EXPR",
+        check=named_texts,
     )
     where: str | None = option(
-        "text", "Keep the episodes whose first row meets this SQL condition.", LOGS, "EXPR",
+        "text",
+        "Keep the episodes whose first row meets this SQL condition.",
+        LOGS,
+        "EXPR",
         check=_condition,
     )
     weight: str | None = role("An episode's weight: 1 over its chance of being kept.", _ROWS)
@@ -178,19 +187,31 @@ class ReadOptions(Dialect):
     assigned: str | None = role("The candidate that each episode followed.", "evaluate")
     block: str | None = role("A switchback's blocks, in each of which one action ran.", "evaluate")
     missing_rewards: str | None = option(
-        "text", "skip: a blank reward was not recorded. By default it is refused.", _ROWS,
+        "text",
+        "skip: a blank reward was not recorded. By default it is refused.",
+        _ROWS,
         choices=("refuse", "skip"),
     )
     cut_off: str | None = option(
-        "text", "all: every episode that is shorter than the horizon was cut off.", LOGS,
+        "text",
+        "all: every episode that is shorter than the horizon was cut off.",
+        LOGS,
         choices=("all",),
     )
     engine: str = option(
-        "text", "What reads and sums the logs.", "evaluate counts", default="duckdb",
-        choices=("duckdb", "spark"), remote=False,
+        "text",
+        "What reads and sums the logs.",
+        "evaluate counts",
+        default="duckdb",
+        choices=("duckdb", "spark"),
+        remote=False,
     )
     memory_limit: int | None = option(
-        "text", "Such as 2GB. Past it, reading spills to disk.", LOGS, "SIZE", check=_size,
+        "text",
+        "Such as 2GB. Past it, reading spills to disk.",
+        LOGS,
+        "SIZE",
+        check=_size,
         remote=False,
     )
     limits: Limits = Limits()

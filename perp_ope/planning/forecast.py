@@ -2,8 +2,10 @@
 
 A forecast runs the real strategy on a platform without noise, whose every batch holds exactly its
 expected counts. So it pays for the boundary, the guard and the batches as a real run does.
+Robust mode needs whole episodes, so there the spread is that of a sample, and the gaps are exact.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,37 +13,92 @@ import numpy as np
 from perp_ope.adaptive.budget import Budget
 from perp_ope.adaptive.design import Objective, occupancy_of, solve
 from perp_ope.adaptive.problem import Problem
-from perp_ope.adaptive.simulation import play
+from perp_ope.adaptive.simulation import Platform, play
+from perp_ope.adaptive.strategies.base import Strategy
 from perp_ope.adaptive.strategies.practical import allocation
 from perp_ope.adaptive.strategies.practical.influence import Outcomes
 from perp_ope.adaptive.strategies.practical.loop import PracticalStrategy
+from perp_ope.adaptive.strategies.robust.loop import RobustStrategy
 from perp_ope.core.arrays import Floats
 from perp_ope.core.counts import ENDED, Counts, Shape
+from perp_ope.core.episodes import Episodes
+from perp_ope.data.model_file import ModelFile
 from perp_ope.errors import InputError
 from perp_ope.mdp.passes import action_values, forward, state_values
 from perp_ope.mdp.policies import Policies
 from perp_ope.mdp.simulator import Simulator
 
+_SAMPLED_ROWS = 30_000
+"""About how many rows stand for each round of robust mode."""
+
 
 class EvenSplit(PracticalStrategy):
     """Equal traffic for every surviving policy. On `arms`, that is a sequential A/B/n test."""
+
+    assumes = (
+        "Episodes do not affect each other.",
+        "Each episode follows one candidate to its end, drawn at random, and every one is told.",
+    )
 
     def allocate(self, objective: Objective) -> Floats:
         """The survivors' own traffic."""
         return occupancy_of(self.knowledge.model, self.default)
 
 
-def forecast(strategy: PracticalStrategy, platform: Simulator) -> int:
+class _ExactGaps(RobustStrategy):
+    """Robust mode, whose every mean score is the policy's true value."""
+
+    def __init__(self, problem: Problem, values: Floats) -> None:
+        super().__init__(problem)
+        self._exact = values[self.original, None]
+
+    def _judge(self) -> None:
+        self._sums.level[:] = self._sums.weight * self._exact
+        super()._judge()
+
+
+def forecast(strategy: PracticalStrategy, platform: Simulator | ModelFile) -> int:
     """The episodes that a new `strategy` takes. It is left as it finished."""
-    law, model = platform.law(), platform.model()
+    return _played(strategy, expectation(platform))
+
+
+def robust_forecast(problem: Problem, known: ModelFile) -> int:
+    """The episodes that robust mode takes."""
+    rng = np.random.default_rng(0)
+
+    def sampled(shares: Floats, episodes: int) -> list[Episodes]:
+        drawn = _SAMPLED_ROWS // problem.shape.horizon + 1
+        rows = known.latent.paths(problem.policies, shares, drawn, rng, known.observed)
+        assert rows.copies is not None
+        copies = rows.copies * (episodes / drawn)
+        return [replace(rows, weight=copies, copies=copies)]
+
+    return _played(_ExactGaps(problem, known.values(problem.policies, problem.discount)), sampled)
+
+
+def expectation(platform: Simulator | ModelFile) -> Callable[[Floats, int], Counts]:
+    """A platform whose every batch holds exactly its expected counts."""
+    known = platform if isinstance(platform, ModelFile) else None
+    latent = platform.latent if isinstance(platform, ModelFile) else platform
+    law, model = latent.law(), latent.model()
 
     def expected(policy: Floats, episodes: int) -> Counts:
-        rows = episodes * occupancy_of(model, policy)[law.step, law.state, law.action]
+        whole = policy if known is None else policy[:, known.observed]
+        rows = episodes * occupancy_of(model, whole)[law.step, law.state, law.action]
         sums = {
             name: rows * getattr(law, name) for name in ("count", "reward_sum", "reward_sq_sum")
         }
-        return replace(law, **sums).select(rows > 0)
+        counts = replace(law, **sums).select(rows > 0)
+        if known is None or not known.hidden:
+            return counts
+        seen = np.append(known.observed, ENDED)
+        codes = {"state": seen[counts.state], "next_state": seen[counts.next_state]}
+        return Counts.of(known.shape, *(counts.columns() | codes).values())
 
+    return expected
+
+
+def _played(strategy: Strategy, expected: Platform) -> int:
     tally = play(strategy, expected, Budget())
     if tally.status != "finished":
         raise InputError(
@@ -88,9 +145,11 @@ def arms(problem: Problem) -> Problem:
     )
 
 
-def arm_platform(problem: Problem, platform: Simulator) -> Simulator:
+def arm_platform(problem: Problem, known: ModelFile) -> Simulator:
     """A platform for `arms` on which each arm has its policy's mean return and variance."""
-    mean, variance = return_moments(problem, platform)
+    policies = replace(problem.policies, choice=problem.policies.choice[:, known.observed])
+    whole = replace(problem, shape=known.latent.shape, policies=policies, everywhere=problem.kinds)
+    mean, variance = return_moments(whole, known.latent)
     action = np.tile(np.arange(len(mean)), 2)
     reward = np.concatenate([mean - np.sqrt(variance), mean + np.sqrt(variance)])
     first, half = np.zeros_like(action), np.full(len(action), 0.5)

@@ -4,7 +4,7 @@ import numpy as np
 
 from perp_ope.adaptive.setup import Setup
 from perp_ope.core.arrays import Flags
-from perp_ope.data.model_file import reached
+from perp_ope.data.model_file import ModelFile, reached
 from perp_ope.errors import InputError, mention
 from perp_ope.mdp.fit import fit
 from perp_ope.mdp.simulator import Simulator
@@ -14,13 +14,17 @@ _ROUNDING = 1e-6
 """The share of a range that is put down to how a model's numbers were written."""
 
 
-def check_model(setup: Setup, platform: Simulator) -> list[Notice]:
+def check_model(setup: Setup, known: ModelFile) -> list[Notice]:
     """Refuse a return range that the model breaks, and warn of steps that are not alike.
 
     Only what an experiment can come upon counts.
     """
-    problem = setup.problem
-    live = reached(platform, problem.allowed)[:, :, None] & problem.allowed
+    problem, platform, allowed = (
+        setup.problem,
+        known.latent,
+        setup.problem.allowed[:, known.observed],
+    )
+    live = reached(platform, allowed)[:, :, None] & allowed
     if problem.return_range is not None:
         (low, high), (least, most) = problem.return_range, _returns(platform, live)
         if max(low - least, most - high) > _ROUNDING * (high - low):
@@ -28,7 +32,7 @@ def check_model(setup: Setup, platform: Simulator) -> list[Notice]:
                 f"{mention('return_range')} is {problem.return_range}, but the model's episodes "
                 f"pay from {least:g} to {most:g}. Widen it."
             )
-    return _unlike_steps(setup, platform, live) if problem.stationary else []
+    return _unlike_steps(setup, known, live) if problem.stationary else []
 
 
 def _returns(platform: Simulator, live: Flags) -> tuple[float, float]:
@@ -47,7 +51,8 @@ def _returns(platform: Simulator, live: Flags) -> tuple[float, float]:
     return float(least), float(most)
 
 
-def _unlike_steps(setup: Setup, platform: Simulator, live: Flags) -> list[Notice]:
+def _unlike_steps(setup: Setup, known: ModelFile, live: Flags) -> list[Notice]:
+    platform = known.latent
     law = platform.law()
     shared = fit(law.select(live[law.step, law.state, law.action]), stationary=True).complete()
     low, high = setup.problem.reward_range
@@ -60,6 +65,7 @@ def _unlike_steps(setup: Setup, platform: Simulator, live: Flags) -> list[Notice
     if gap.max() <= _ROUNDING:
         return []
     _, state, action = np.argwhere(gap == gap.max())[0]
+    state = known.observed[state]
     return [
         Notice(
             "not_markov",

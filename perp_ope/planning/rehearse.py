@@ -1,29 +1,43 @@
 """Experiments against a simulated platform, whose truth shows how well they did."""
 
 import statistics
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache, partial
 
 import numpy as np
 
 from perp_ope.adaptive.budget import Budget
-from perp_ope.adaptive.setup import Setup, reward_range_of
-from perp_ope.adaptive.simulation import platform_for, play
-from perp_ope.adaptive.strategies.base import strategy_for
-from perp_ope.data.model_file import ModelSource, reached, read_model
+from perp_ope.adaptive.setup import check_pairs
+from perp_ope.adaptive.simulation import Platform, platform_for, play
+from perp_ope.adaptive.strategies.base import Strategy, strategy_for
+from perp_ope.core.arrays import Floats, total
+from perp_ope.core.counts import Counts
+from perp_ope.core.episodes import Episodes
+from perp_ope.data.model_file import ModelFile, ModelSource
 from perp_ope.data.sources import Source
+from perp_ope.errors import LimitError, mention
 from perp_ope.limits import Limits
+from perp_ope.mdp.simulator import Simulator
 from perp_ope.options import documented
 from perp_ope.options.experiment import ExperimentOptions
-from perp_ope.planning.model_checks import check_model
-from perp_ope.policies.rules import read_rules
-from perp_ope.results.planning import Rehearsal, Run
+from perp_ope.planning.forecast import EvenSplit, arm_platform, arms
+from perp_ope.planning.scenario import Scenario
+from perp_ope.planning.seasons import thinned
+from perp_ope.registry import MODES, load
+from perp_ope.results.planning import MethodCost, Rehearsal, Run
+
+_COMPARED = ("robust", "practical", "abn")
+_UNASKED_RUNS = 10
+_UNASKED_ROWS, _MOST_ROWS = 2_000_000, 30_000_000
+"""The rows of distinct paths that a round of robust mode may draw, unasked and at all."""
 
 
 @documented("rehearse")
 def rehearse(
-    model: ModelSource,
-    policies: Source,
+    model: ModelSource | None = None,
+    policies: Source | None = None,
     *,
+    logs: Source | None = None,
     epsilon: float,
     delta: float = 0.05,
     mode: str = "practical",
@@ -31,6 +45,9 @@ def rehearse(
     seed: int = 0,
     reference: str | None = None,
     holdout: float = 0.0,
+    explore: str = "any",
+    season: str | None = None,
+    compare: bool | None = None,
     max_episodes: int | None = None,
     min_batch: int | None = None,
     max_batch: int | None = None,
@@ -39,56 +56,136 @@ def rehearse(
     discount: float = 1.0,
     reward_range: tuple[float, float] | None = None,
     return_range: tuple[float, float] | None = None,
+    horizon: int | None = None,
+    episode: str | None = None,
+    step: str | None = None,
+    state: str | Sequence[str] | None = None,
+    action: str | None = None,
+    reward: str | None = None,
+    propensity: str | None = None,
+    done: str | None = None,
+    bin: Mapping[str, Sequence[float]] | Sequence[str] | None = None,
+    column: Mapping[str, str] | str | Sequence[str] | None = None,
+    where: str | None = None,
+    trials: str | None = None,
+    reward_variance: str | None = None,
+    cut_off: str | None = None,
+    weight: str | None = None,
+    missing_rewards: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    memory_limit: str | None = None,
     limits: Limits = Limits(),
     progress: bool = False,
 ) -> Rehearsal:
-    """Run an `Experiment` against a model `runs` times, on counts drawn from it."""
+    """Run an `Experiment` `runs` times against a `model`, or the platform that pilot `logs` suggest.
+
+    Robust mode, practical mode and an A/B/n test are run beside it, for comparison.
+    """
     from rich.console import Console
     from rich.progress import track
 
     options = ExperimentOptions.of(locals())
-    budget = Budget.of(options)
-    known = read_model(model, limits=limits)
-    platform = known.simulator
-    rewards = reward_range_of(platform.law(), options.reward_range)
-    setup = Setup.of(
-        read_rules(policies, limits=limits),
-        known.space,
-        replace(options, horizon=platform.shape.horizon, reward_range=rewards),
-        forbidden,
-        occurs=reached(platform, np.ones(platform.shape, dtype=bool)),
-    )
-    problem, notices = setup.problem, check_model(setup, platform)
-    values = platform.values(problem.policies, problem.discount)
+    scenario = Scenario.of(logs, model, policies, forbidden, options)
+    problem, console = scenario.setup.problem, Console(stderr=True)
     strategy_for(mode, problem).announce()
-    played, console = [], Console(stderr=True)
-    for run in track(
-        range(options.runs), "Rehearsing", console=console, transient=True, disable=not progress
-    ):
-        strategy = strategy_for(mode, problem)
-        rng = np.random.default_rng([options.seed, run])
-        tally = play(
-            strategy, platform_for(strategy, problem, platform, rng), budget, problem.discount
+    found: dict[str, list[Run]] = {}
+    for method in dict.fromkeys([mode, *(() if compare is False else _COMPARED)]):
+        asked = method == mode or bool(compare)
+        numbers = range(options.runs if asked else min(options.runs, _UNASKED_RUNS))
+        shown = track(numbers, "Rehearsing", console=console, transient=True, disable=not progress)
+        try:
+            rows = _MOST_ROWS if asked else _UNASKED_ROWS
+            found[method] = list(_runs(scenario, method, options, shown, rows))
+        except LimitError:
+            if method == mode:
+                raise
+            found[method] = []
+    methods = {
+        method: MethodCost(
+            method=method,
+            episodes=round(statistics.median(run.episodes for run in own)) if own else None,
+            runs=len(own),
+            wrong_picks=sum(run.regret > problem.epsilon for run in own),
+            holds=scenario.suits(method),
+            assumes=(EvenSplit if method == "abn" else load(MODES[method])).assumes,
         )
-        standing = strategy.standing()
-        played.append(
-            Run(
-                best=setup.names[standing.best],
-                episodes=tally.episodes,
-                regret=float(values.max() - values[standing.best]),
-                regret_bound=float(standing.regret_bound),
-                status=tally.status,
-                rounds=tally.rounds,
-                reward_given_up=float(values.max() * tally.episodes - tally.earned),
-            )
-        )
+        for method, own in found.items()
+    }
+    median = methods[mode].episodes or 0
     return Rehearsal(
         mode=mode,
         epsilon=problem.epsilon,
         delta=problem.delta,
-        best=setup.names[int(values.argmax())],
-        median_episodes=round(statistics.median(run.episodes for run in played)),
-        wrong_picks=sum(run.regret > problem.epsilon for run in played),
-        runs=tuple(played),
-        warnings=(*setup.notices, *notices),
+        best=scenario.setup.names[int(scenario.values.argmax())],
+        median_episodes=median,
+        wrong_picks=methods[mode].wrong_picks,
+        runs=tuple(found[mode]),
+        warnings=scenario.warnings(median),
+        season=options.season,
+        methods=tuple(methods.values()),
     )
+
+
+def _runs(
+    scenario: Scenario, method: str, options: ExperimentOptions, numbers: Iterable[int], rows: int
+) -> Iterator[Run]:
+    problem, values, drift = scenario.setup.problem, scenario.values, scenario.drift
+    is_abn, room = method == "abn", rows // problem.shape.horizon
+    if method == "robust":
+        check_pairs(len(values), options.limits)
+
+    @cache
+    def known_at(level: float) -> ModelFile | Simulator:
+        known = thinned(scenario.known, level)
+        return arm_platform(problem, known) if is_abn else known
+
+    def platform_at(strategy: Strategy, rng: np.random.Generator, level: float) -> Platform:
+        platform = platform_for(strategy, strategy.problem, known := known_at(level), rng)
+        if strategy.draws_arms and isinstance(known, ModelFile) and _paths(known.latent) > room:
+            return partial(_within, room, platform)
+        return platform
+
+    for number in numbers:
+        strategy = EvenSplit(arms(problem)) if is_abn else strategy_for(method, problem)
+        at_level = partial(platform_at, strategy, np.random.default_rng([options.seed, number]))
+        platform = drift.platform(at_level) if drift else at_level(1.0)
+        tally = play(strategy, platform, Budget.of(options), strategy.problem.discount)
+        standing = strategy.standing()
+        best = int(problem.distinct()[0][standing.best]) if is_abn else standing.best
+        worth = tally.episodes if drift is None else drift.worth(tally.episodes)
+        yield Run(
+            best=scenario.setup.names[best],
+            episodes=tally.episodes,
+            regret=float(values.max() - values[best]),
+            regret_bound=float(standing.regret_bound),
+            status=tally.status,
+            rounds=tally.rounds,
+            reward_given_up=float(values.max() * worth - tally.earned),
+        )
+
+
+def _paths(platform: Simulator) -> float:
+    """How many distinct episodes there can be."""
+    horizon, states, _ = platform.shape
+    onward = np.ones(states)
+    for step in reversed(range(horizon)):
+        here = (platform.step == step) & (platform.probability > 0)
+        after = platform.next_state[here]
+        ways = np.where(after < 0, 1.0, onward[after])
+        onward = total(platform.state[here], ways, states).clip(max=1e30)
+    return float(onward @ (platform.start > 0))
+
+
+def _within(
+    room: int, platform: Platform, shares: Floats, episodes: int
+) -> Counts | Sequence[Episodes]:
+    if episodes > room:
+        raise LimitError(
+            f"A round of robust mode has {episodes:,} episodes, and a rehearsal can draw {room:,} "
+            f"at once. Give a {mention('max_batch')} or a larger epsilon, or use a plan."
+        )
+    return platform(shares, episodes)

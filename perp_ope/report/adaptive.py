@@ -8,15 +8,23 @@ from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
+from perp_ope.notices import Notice
 from perp_ope.report.text import WIDTH, percent, plain
 
 if TYPE_CHECKING:
-    from perp_ope.results.planning import Plan, Rehearsal
+    from perp_ope.results.planning import MethodCost, Plan, Rehearsal
+
+_METHODS = {
+    "robust": ("Robust mode", "independent episodes"),
+    "practical": ("Practical mode", "independent episodes, a Markov state and a steady platform"),
+    "paper": ("Paper mode", "independent episodes, a Markov state and a steady platform"),
+    "abn": ("Sequential A/B/n", "independent episodes"),
+}
 
 
 def render_plan(plan: "Plan") -> str:
-    """The two costs, what they mean, and the paper's measures."""
-    costs = [("Adaptive experiment", plan.episodes), ("Sequential A/B/n test", plan.abn_episodes)]
+    """Each method's cost and assumptions, the paper's measures, and the warnings."""
+    costs = [(_METHODS[own.method][0], _episodes(own)) for own in plan.methods]
     measures = [
         ("Lower bound, rho", plan.complexity.rho),
         ("Reference cost, H*U/gap^2", plan.complexity.reference_cost),
@@ -26,15 +34,22 @@ def render_plan(plan: "Plan") -> str:
         meaning = "No candidate can be that much better than another, so none are needed."
     elif plan.abn_episodes >= 1.2 * plan.episodes:
         saving = plan.abn_episodes / plan.episodes
-        meaning = f"The A/B/n test needs {saving:,.{int(saving < 10)}f} times the traffic."
+        meaning = (
+            f"The A/B/n test needs {saving:,.{int(saving < 10)}f} times the traffic of "
+            f"{plan.mode} mode."
+        )
     else:
-        meaning = "The experiment saves nothing to speak of on these candidates."
+        meaning = f"{plan.mode.capitalize()} mode saves nothing to speak of on these candidates."
     return _page(
         f"To find a policy within {plan.epsilon:g} of the best, with a risk of "
         f"{percent(plan.delta)}:",
-        [("", "Episodes"), *((name, _count(cost)) for name, cost in costs)],
+        [("", "Episodes"), *costs],
+        _assumptions(plan.methods),
         f"{meaning} If the platform is as given, the best is {plain(plan.best)}.",
         [("Complexity", ""), *((name, _count(size)) for name, size in measures)],
+        "These are the paper's measures. They omit constants, logarithms and the rewards' real "
+        "variance, so they are no forecast, and the lower bound can exceed one.",
+        *_warnings(plan.warnings),
     )
 
 
@@ -51,9 +66,14 @@ def render_rehearsal(rehearsal: "Rehearsal") -> str:
     }
     summaries = (min, statistics.median, max)
     unfinished = sum(run.status != "finished" for run in runs)
+    season = f" and a {rehearsal.season.partition(':')[0]} season" if rehearsal.season else ""
+    compared = [
+        (_METHODS[own.method][0], _episodes(own), f"{own.wrong_picks:,} of {own.runs:,}")
+        for own in rehearsal.methods
+    ]
     return _page(
-        f"{len(runs):,} {'run' if len(runs) == 1 else 'runs'} in {rehearsal.mode} mode, to within "
-        f"{rehearsal.epsilon:g} of the best, with a risk of {percent(rehearsal.delta)}:",
+        f"{len(runs):,} {'run' if len(runs) == 1 else 'runs'} in {rehearsal.mode} mode{season}, to "
+        f"within {rehearsal.epsilon:g} of the best, with a risk of {percent(rehearsal.delta)}:",
         [
             ("Picked", "Runs", "True regret"),
             *((plain(name), f"{times:,}", f"{regrets[name]:.3g}") for name, times in picks),
@@ -65,7 +85,26 @@ def render_rehearsal(rehearsal: "Rehearsal") -> str:
         f"The best policy is {plain(rehearsal.best)}. Picks more than {rehearsal.epsilon:g} from "
         f"it: {rehearsal.wrong_picks:,} of {len(runs):,}."
         + (f" Runs that were out of budget: {unfinished:,}." if unfinished else ""),
+        [("", "Median episodes", "Wrong picks"), *compared] if len(compared) > 1 else "",
+        _assumptions(rehearsal.methods),
+        *_warnings(rehearsal.warnings),
     )
+
+
+def _episodes(own: "MethodCost") -> str:
+    return "too many to simulate" if own.episodes is None else _count(own.episodes)
+
+
+def _assumptions(methods: Sequence["MethodCost"]) -> str:
+    return " ".join(
+        "{} assumes {}".format(*_METHODS[own.method])
+        + ("." if own.holds else ", which does not hold here.")
+        for own in methods
+    )
+
+
+def _warnings(notices: Sequence[Notice]) -> list[str]:
+    return [f"Warning ({notice.code}): {plain(notice.message)}" for notice in notices]
 
 
 def _count(value: float) -> str:
@@ -75,7 +114,8 @@ def _count(value: float) -> str:
 def _page(*parts: str | Sequence[Sequence[str]]) -> str:
     """Paragraphs and tables."""
     return "\n\n".join(
-        textwrap.fill(part, WIDTH) if isinstance(part, str) else _table(part) for part in parts
+        textwrap.fill(part, WIDTH) if isinstance(part, str) else _table(part)
+        for part in filter(None, parts)
     )
 
 

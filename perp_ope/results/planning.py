@@ -22,6 +22,23 @@ class Complexity:
     """Σ_h min_λ max_π ‖φ^π_h‖² / Δ²: the cost of measuring each policy on its own."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class MethodCost:
+    """What one way to run the experiment costs on the platform, and what its risk rests on."""
+
+    method: str
+    """`robust`, `practical`, `paper`, or `abn` for a sequential A/B/n test."""
+    episodes: int | None
+    """A forecast, or the median of the runs. None where it is too large to simulate."""
+    runs: int
+    """1 for a forecast, whose platform has no noise."""
+    wrong_picks: int
+    """How many of them picked a policy more than ε from the best."""
+    holds: bool
+    """False where the platform is known to break what it assumes."""
+    assumes: tuple[str, ...]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Plan:
     """A forecast for one ε and δ."""
@@ -29,7 +46,7 @@ class Plan:
     epsilon: float
     delta: float
     episodes: int
-    """For a new experiment in practical mode."""
+    """For a new experiment in the plan's `mode`."""
     abn_episodes: int
     """For a sequential A/B/n test of the same candidates, with the same stopping rule."""
     best: str
@@ -38,10 +55,17 @@ class Plan:
     """The one policy whose log would tell the candidates apart soonest, as policy rows."""
     complexity: Complexity
     warnings: tuple[Notice, ...]
+    mode: str = "practical"
+    methods: tuple[MethodCost, ...] = field(default=(), repr=False)
+    """Robust mode, practical mode and A/B/n, side by side."""
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as strict JSON."""
         return plain(self)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each method."""
+        return pd.DataFrame([asdict(method) for method in self.methods])
 
     def __str__(self) -> str:
         from perp_ope.report.adaptive import render_plan
@@ -78,6 +102,9 @@ class Rehearsal:
     """How many runs picked a policy more than ε from the best."""
     runs: tuple[Run, ...]
     warnings: tuple[Notice, ...]
+    season: str | None = None
+    methods: tuple[MethodCost, ...] = field(default=(), repr=False)
+    """Its own mode, and the methods that it was compared with."""
 
     def to_dict(self) -> dict[str, Any]:
         """The rehearsal as strict JSON."""

@@ -13,7 +13,10 @@ from tests.support.paths import MODELS
 
 class Bundled:
     def __init__(self, name):
-        self.known, self.rules = read_model(MODELS / f"{name}.json"), MODELS / f"{name}.policies.csv"
+        self.known, self.rules = (
+            read_model(MODELS / f"{name}.json"),
+            MODELS / f"{name}.policies.csv",
+        )
         self.values, self.epsilon = PLATFORMS[name]["values"], PLATFORMS[name]["epsilon"]
         self.reference, self.space = next(iter(self.values)), self.known.space
         self.compiled = compile_rules(

@@ -156,7 +156,10 @@ def _tally(coding: ArmCoding, candidates: Candidates, batches: Iterator[Episodes
             carried = open_groups if batch.cluster[0] == open_cluster else open_groups[:0]
             pairs = np.union1d(unit * groups + code, carried)
             units += np.bincount(np.setdiff1d(pairs, carried) % groups, minlength=groups)
-            open_cluster, open_groups = batch.cluster[-1], pairs[pairs >= unit[-1] * groups] % groups
+            open_cluster, open_groups = (
+                batch.cluster[-1],
+                pairs[pairs >= unit[-1] * groups] % groups,
+            )
         code, weight, copies = (x.repeat(batch.lengths) for x in (code, weight, copies))
         arm, place = code % width, code * horizon + batch.step
         followed.flat += total(place, weight * (batch.next_state >= 0), followed.size)
@@ -167,7 +170,9 @@ def _tally(coding: ArmCoding, candidates: Candidates, batches: Iterator[Episodes
         strays.flat += total(arm * horizon + batch.step, copies * (chance == 0), strays.size)
         drawn = np.flatnonzero(chance < 1)
         due, weight = policies.mixtures[choice[drawn]], weight[drawn, None]
-        np.add.at(excess, arm[drawn], weight * ((batch.action[drawn, None] == range(actions)) - due))
+        np.add.at(
+            excess, arm[drawn], weight * ((batch.action[drawn, None] == range(actions)) - due)
+        )
         np.add.at(variance, arm[drawn], weight**2 / copies[drawn, None] * due * (1 - due))
     return [size, units, followed, going_on, strays, excess, variance, faults]
 
