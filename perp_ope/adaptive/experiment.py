@@ -321,11 +321,12 @@ class Experiment:
 
     def _confirming(self) -> Proposal | None:
         """What a practical experiment that has its pick still plays, to test its assumptions."""
-        strategy, affordable = self._strategy, self._budget.status(False, self._episodes)
-        if isinstance(strategy, PracticalStrategy) and strategy.finished:
-            if affordable == "running" and (wanted := self._monitor.episodes_wanted(self._setup)):
-                return Proposal(strategy.opening, wanted)
-        return None
+        strategy = self._strategy
+        if not isinstance(strategy, PracticalStrategy) or not strategy.finished:
+            return None
+        affordable = self._budget.status(False, self._episodes) == "running"
+        wanted = affordable and self._monitor.episodes_wanted(self._setup)
+        return Proposal(strategy.opening, wanted) if wanted else None
 
     def _check_open(self, request_id: str) -> None:
         if self._status != "running":

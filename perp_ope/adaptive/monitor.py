@@ -197,9 +197,9 @@ def failures_first(notices: Sequence[Notice], delta: float) -> tuple[list[Notice
     if not failed:
         return list(notices), ()
     void = (
-        f"The risk delta = {delta:g} no longer holds, as an assumption has failed, and the pick may "
-        f"be wrong. Use robust mode ({mention('mode', 'robust')}), which needs neither a Markov "
-        "state nor a steady platform."
+        f"The risk delta = {delta:g} no longer holds, as an assumption has failed, and the pick "
+        f"may be wrong. Use robust mode ({mention('mode', 'robust')}), which needs neither a "
+        "Markov state nor a steady platform."
     )
     first, *rest = failed
     others = [notice for notice in notices if notice.code not in _BROKEN]

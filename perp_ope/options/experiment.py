@@ -88,7 +88,7 @@ class ExperimentOptions(SimulationOptions):
     )
     explore: str = option(
         "text",
-        "candidates: play only actions that some candidate plays there, as robust mode always does.",
+        "candidates: play only what some candidate plays there, as robust mode always does.",
         f"plan {_RUN}",
         default="any",
         choices=("any", "candidates"),

@@ -27,6 +27,7 @@ from perp_ope.registry import MODES, load
 from perp_ope.results.planning import MethodCost, Rehearsal, Run
 
 _COMPARED = ("robust", "practical", "abn")
+_OF_A_LOG = ("episode", "step", "state", "action", "reward", "done", "bin", "memory_limit")
 _UNASKED_RUNS = 10
 _UNASKED_ROWS, _MOST_ROWS = 2_000_000, 30_000_000
 """The rows of distinct paths that a round of robust mode may draw, unasked and at all."""
@@ -81,7 +82,7 @@ def rehearse(
     limits: Limits = Limits(),
     progress: bool = False,
 ) -> Rehearsal:
-    """Run an `Experiment` `runs` times against a `model`, or the platform that pilot `logs` suggest.
+    """Run an `Experiment` `runs` times on a `model`, or the platform that pilot `logs` suggest.
 
     Robust mode, practical mode and an A/B/n test are run beside it, for comparison.
     """
@@ -89,7 +90,7 @@ def rehearse(
     from rich.progress import track
 
     options = ExperimentOptions.of(locals())
-    scenario = Scenario.of(logs, model, policies, forbidden, options)
+    scenario = Scenario.of(logs, model, policies, forbidden, options, _OF_A_LOG)
     problem, console = scenario.setup.problem, Console(stderr=True)
     strategy_for(mode, problem).announce()
     found: dict[str, list[Run]] = {}

@@ -1,6 +1,6 @@
 """The platform that a plan or a rehearsal runs on: a model, or what pilot logs suggest."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 
@@ -50,11 +50,12 @@ class Scenario:
         policies: Source | None,
         forbidden: Source | None,
         options: ExperimentOptions,
+        refused: Sequence[str] = (),
     ) -> "Scenario":
-        """Read and check all the input."""
+        """Read and check all the input. More options that read a log may be `refused` with none."""
         if (logs is None) == (model is None):
             raise InputError(
-                f"There is no platform to work from. Give either pilot logs or a {mention('model')}."
+                f"There is nothing to work from. Give either pilot logs or a {mention('model')}."
                 if model is None
                 else f"Give either pilot logs or a {mention('model')}, not both."
             )
@@ -63,7 +64,7 @@ class Scenario:
         rules = read_rules(policies, dialect=options, limits=options.limits)
         pilot, first_step, notices = None, None, list[Notice]()
         if model is not None:
-            known = _model(model, options)
+            known = _model(model, options, refused)
         elif logs is not None:
             with ExitStack() as stack:
                 known, pilot, notices = _piloted(
@@ -112,8 +113,8 @@ class Scenario:
         return tuple(sorted(found, key=lambda notice: not is_severe(notice)))
 
 
-def _model(source: ModelSource, options: ExperimentOptions) -> ModelFile:
-    for name in _PILOT_ONLY:
+def _model(source: ModelSource, options: ExperimentOptions, refused: Sequence[str]) -> ModelFile:
+    for name in (*_PILOT_ONLY, *refused):
         if getattr(options, name) != options_of("plan")[name].default:
             raise InputError(
                 f"{mention(name)} prepares a pilot log, and a model has none. Leave it out."

@@ -10,7 +10,8 @@ from perp_ope import InputError, plan, rehearse, simulate
 from perp_ope.cli import app
 from perp_ope.planning.forecast import return_moments
 from perp_ope.planning.pilot import platform_of
-from tests.support.cases import bundled, return_law
+from perp_ope.planning.seasons import Drift
+from tests.support.cases import PLATFORMS, bundled, return_law
 from tests.support.episodes import uniform
 from tests.support.experiments import POLICIES, always, counts_of
 from tests.support.paths import MODELS, TRUTH
@@ -20,7 +21,7 @@ def files(name):
     return {
         "model": MODELS / f"{name}.json",
         "policies": MODELS / f"{name}.policies.csv",
-        "epsilon": TRUTH[name]["epsilon"],
+        "epsilon": PLATFORMS[name]["epsilon"],
     }
 
 
@@ -68,7 +69,7 @@ def test_rho_of_a_contextual_bandit_meets_its_dual_bound():
 
 @pytest.mark.parametrize("name", ["figure1", "winback", "jackpot"])
 def test_the_forecast_is_within_a_factor_of_two_of_the_rehearsed_median(name):
-    rehearsal = rehearse(**files(name), runs=15)
+    rehearsal = rehearse(**files(name), runs=15, compare=False)
     assert 0.5 < plan(**files(name)).episodes / rehearsal.median_episodes < 2
     truth = TRUTH[name]["values"]
     assert rehearsal.best == max(truth, key=truth.get)
@@ -149,7 +150,12 @@ def test_paper_mode_states_its_cost_first(caplog):
 @pytest.mark.parametrize(
     ("call", "changes", "cause"),
     [
-        (plan, {"model": None}, "either"),
+        (plan, {"model": None}, "nothing to work from"),
+        (plan, {"policies": None}, "no candidates"),
+        (plan, {"mode": "paper"}, "no forecast"),
+        (plan, {"holdout": 0.1}, "robust"),
+        (rehearse, {"season": "weekly:0"}, "season"),
+        (rehearse, {"state": "x"}, "a model has none"),
         (plan, {"logs": [{"action": "rare", "reward": 1}]}, "not both"),
         (plan, {"horizon": 4}, "horizon"),
         (plan, {"reward_range": (0, 0.5)}, "Widen"),
@@ -253,3 +259,67 @@ def test_nor_is_a_pilot(late_sale):
     pilot = simulate(given.pop("model"), episodes=3000, seed=0)
     codes = {notice.code for notice in plan(pilot, **given, stationary=True).warnings}
     assert ("not_markov" in codes) == (late_sale != 0.5)
+
+
+def test_a_plan_on_a_hidden_state_shows_practical_mode_cheap_and_wrong():
+    forecast = plan(**files("fatigue"), mode="robust")
+    robust, practical, abn = forecast.methods
+    assert practical.episodes < robust.episodes == forecast.episodes < abn.episodes
+    assert [(own.holds, own.wrong_picks) for own in forecast.methods] == [(1, 0), (0, 1), (1, 0)]
+    assert forecast.best == "all_from3"
+    text = " ".join(str(forecast).split())
+    assert "hides 'muted'" in text and "omit constants" in text
+    result = run("plan", "jackpot", delta=0.6)
+    assert "high_risk" in result.stderr and "high_risk" not in result.stdout
+
+
+def test_robust_modes_forecast_is_near_its_rehearsals_and_pays_for_a_holdout():
+    given = files("loyalty") | {"mode": "robust"}
+    rehearsal = rehearse(**given, runs=5)
+    assert 0.5 < plan(**given).episodes / rehearsal.median_episodes < 2
+    assert [own.method for own in rehearsal.methods] == ["robust", "practical", "abn"]
+    assert plan(**given, holdout=0.95).episodes > 2 * plan(**given).episodes
+
+
+def test_keeping_to_the_candidates_actions_reaches_the_logging_policy():
+    given = shop()
+    assert "gift" not in set(plan(**given, explore="candidates").logging_policy["action"])
+    assert "gift" in set(plan(**given).logging_policy["action"])
+
+
+@pytest.mark.parametrize(
+    ("season", "kept"),
+    [
+        ("weekly:30", lambda t: np.where(t // 30 % 7 >= 5, 0.7, 1.0)),
+        ("fading:200", lambda t: 0.7 + 0.3 * np.exp(-t / 200)),
+    ],
+)
+def test_a_season_keeps_rewards_by_its_formula(season, kept):
+    for episodes in (1, 170, 999):
+        levels = Drift.of(season).before(episodes)
+        assert levels.total() == episodes
+        earned = sum(level * n for level, n in levels.items())
+        assert earned == pytest.approx(kept(np.arange(episodes)).sum(), rel=0.005)
+
+
+def test_a_rehearsal_in_a_season_is_judged_by_the_long_run():
+    given = shop() | {"epsilon": 1e-3, "max_episodes": 4000, "min_batch": 4000, "mode": "robust"}
+    given["policies"] = [
+        {"policy": "p", "action": "offer"},
+        {"policy": "q", "step": 3, "action": "wait"},
+    ]
+    rehearsal = rehearse(**given, season="fading:1")
+    # p earns 7/8 and q earns 3/4, and they share the one round evenly.
+    assert rehearsal.runs[0].reward_given_up == pytest.approx(0.7 * 4000 / 16, abs=110)
+    assert [own.holds for own in rehearsal.methods] == [True, False, True]
+    assert "fading season" in str(rehearsal)
+
+
+def test_a_pilot_gets_the_checks_of_an_evaluation_and_can_be_rehearsed():
+    given = files("loyalty")
+    pilot = simulate(given.pop("model"), episodes=4000, seed=0)
+    given["state"] = list(pilot.columns[2:-3])
+    for result in (plan(pilot, **given), rehearse(logs=pilot, **given, compare=False)):
+        assert result.warnings[0].code == "not_markov"
+        assert [own.holds for own in result.methods if own.method == "practical"] == [False]
+    assert plan(pilot.assign(propensity=7), **given).episodes == plan(pilot, **given).episodes

@@ -87,9 +87,9 @@ class Assignment:
             arm = int(strays.sum(axis=1).argmax())
             raise InputError(
                 f"{mention('assigned')}: the episodes of the arm {task.names[arm]!r} did not "
-                f"follow that policy. {strays[arm].sum():,.0f} of their rows have an action that it "
-                f"never takes there, the earliest at step {strays[arm].nonzero()[0][0] + 1}. Give "
-                "the rules that really ran, and the columns that they read as the "
+                f"follow that policy. {strays[arm].sum():,.0f} of their rows have an action that "
+                f"it never takes there, the earliest at step {strays[arm].nonzero()[0][0] + 1}. "
+                "Give the rules that really ran, and the columns that they read as the "
                 f"{mention('state')}. Dropping those episodes would bias the result."
             )
         kept = np.where(going_on > 0, ratio(followed, going_on), 1.0)
@@ -127,7 +127,7 @@ def _coding(task: Task) -> ArmCoding:
     arms, log = np.array(places, dtype=np.intp), sample.logging
     if candidates.falls_back is not None and sample.reference is not None:
         raise InputError(_NO_RULES)
-    # A log apart was not randomised with the arms, so it is scored only if the reference is in none.
+    # A log apart was not randomised with the arms, so it is scored only for want of an arm.
     apart = NO_ARM if task.reference is None or task.reference in places else task.reference
     periods = len(sample.labels.get("period", ())) or 1
     size = periods * len(candidates.policies) * max(len(candidates.policies), log.shape.horizon)
