@@ -25,6 +25,7 @@ _LEVEL = 0.001
 _NEAR = 0.08
 """With no split stated, shares within this part of an even one are taken to be meant as even."""
 _CLUSTERED_GROUPS = 200
+_ASSIGNED = "assigned arms"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ def split_mismatch(
     `evenly_stated` is false where the log's propensities say that the actions were not even.
     """
     split, arms = options.split, sample.labels.get("arm", ()) if options.arm else ()
+    if options.assigned:
+        return _of_assigned(sample, sample.labels["assigned"], split)
     if split is None:
         found = _uneven(sample, _arms(sample, arms, options)) if arms else None
         if found or not evenly_stated or options.available or not _same_in_all_states(sample):
@@ -60,6 +63,25 @@ def split_mismatch(
     if len(shares) != len(groups.sizes):  # Counts tell only the reference's arm from the rest.
         own = shares[_reference_arm(arms, options)]
         shares = np.array([own, 1 - own])
+    return _misfit(sample, groups, shares)
+
+
+def _of_assigned(
+    sample: Sample, arms: Sequence[str], split: str | Mapping[str, float] | None
+) -> Notice | None:
+    """In an A/B/n log the arms were drawn, and the actions follow from them."""
+    episodes, leaders, (mixed, _, _) = _tally(sample, _ASSIGNED, len(arms))
+    groups = _Groups(_ASSIGNED, arms, episodes)
+    if sample.clustered and not mixed:
+        groups = _Groups(_ASSIGNED, arms, leaders, "clusters")
+    if split is None:
+        return _uneven(sample, groups)
+    if isinstance(split, str):
+        return _misfit(sample, groups, np.ones(len(arms)) / len(arms))
+    return _misfit(sample, groups, _stated(split, arms, (), "arms"))
+
+
+def _misfit(sample: Sample, groups: _Groups, shares: Floats) -> Notice | None:
     p_value = _p_value(sample, groups, shares, shares)
     if p_value >= _LEVEL:
         return None
@@ -67,14 +89,16 @@ def split_mismatch(
     return _notice(groups, shares, p_value, "the stated shares", advice)
 
 
-def _stated(split: Mapping[str, float], names: Sequence[str], arms: Sequence[str]) -> Floats:
+def _stated(
+    split: Mapping[str, float], names: Sequence[str], arms: Sequence[str], kind: str = "actions"
+) -> Floats:
     shares = np.zeros(len(names))
     for (name, share), code in zip(split.items(), match(list(split), names), strict=True):
         if code is None:
             raise InputError(
-                f"{mention('split')} names {name!r}, and the log's actions are "
+                f"{mention('split')} names {name!r}, and the log's {kind} are "
                 f"{list(names[:20])}{f' and its arms {list(arms[:20])}' if arms else ''}. Give the "
-                f"shares of the actions{', or of the arms' * bool(arms)}. If a group has no rows "
+                f"shares of the {kind}{', or of the arms' * bool(arms)}. If a group has no rows "
                 "at all, find out where they went."
             )
         shares[code] += share
@@ -191,6 +215,9 @@ def _arms(sample: Sample, arms: Sequence[str], options: EvaluationOptions) -> _G
 
 def _choices(kind: str, batch: Episodes) -> tuple[Ints, Flags]:
     """Each episode's group, and whether it counts."""
+    if kind == _ASSIGNED:
+        arm = batch.columns["assigned"][batch.offsets[:-1]]
+        return arm, arm >= 0
     if kind == "arms":
         return batch.columns["arm"][batch.offsets[:-1]], np.ones(len(batch), dtype=bool)
     return batch.action[batch.offsets[:-1]], ~batch.reference

@@ -113,6 +113,15 @@ def test_weights_undo_sampling_by_outcome():
     assert row.value == pytest.approx(FATIGUE.values["all_from1"], abs=0.12)
 
 
+@pytest.mark.parametrize(
+    ("lost", "split", "warned"),
+    [(0, "even", False), (200, "even", True), (200, "production=0.6,idle_from1=0.4", False)],
+)
+def test_the_split_is_that_of_the_arms(lost, split, warned):
+    _, result = rows(drawn(arms={"production": 600, "idle_from1": 600 - lost}), split=split)
+    assert ("split_mismatch" in {notice.code for notice in result.warnings}) == warned
+
+
 def test_a_discount():
     values = FATIGUE.known.values(FATIGUE.compiled.policies, 0.5)
     assert near(rows(drawn(), discount=0.5)[0]["all_from1"], values[4] - values[0])
