@@ -7,7 +7,7 @@ from benchmarks.harness import publish, table
 from perp_ope import evaluate
 from tests.support.assigned import Bundled
 
-CASES = (("fatigue", 100), ("fatigue", 1000), ("rentals", 100), ("rentals", 500))
+CASES = (("fatigue", 100), ("fatigue", 1000), ("rentals", 300))
 
 
 def figures(name, size, runs):

@@ -19,7 +19,7 @@ from perp_ope.adaptive.strategies.practical import allocation
 from perp_ope.adaptive.strategies.practical.influence import Outcomes
 from perp_ope.adaptive.strategies.practical.loop import PracticalStrategy
 from perp_ope.adaptive.strategies.robust.loop import RobustStrategy
-from perp_ope.core.arrays import Floats
+from perp_ope.core.arrays import Floats, ratio
 from perp_ope.core.counts import ENDED, Counts, Shape
 from perp_ope.core.episodes import Episodes
 from perp_ope.data.model_file import ModelFile
@@ -151,10 +151,15 @@ def arm_platform(problem: Problem, known: ModelFile) -> Simulator:
     whole = replace(problem, shape=known.latent.shape, policies=policies, everywhere=problem.kinds)
     mean, variance = return_moments(whole, known.latent)
     action = np.tile(np.arange(len(mean)), 2)
-    reward = np.concatenate([mean - np.sqrt(variance), mean + np.sqrt(variance)])
-    first, half = np.zeros_like(action), np.full(len(action), 0.5)
-    shape = Shape(1, 1, len(mean))
-    return Simulator(shape, np.ones(1), first, first, action, first + ENDED, reward, half)
+    # The two returns lie either side of the mean, unevenly where an end of the range is near.
+    bounds, spread = problem.return_bounds(), np.sqrt(variance)
+    fall = np.maximum(spread, ratio(variance, (bounds.high[0] - mean).clip(0.0)))
+    fall = np.where(mean > bounds.low[0], np.minimum(fall, mean - bounds.low[0]), fall)
+    rise = ratio(variance, fall)
+    high = ratio(fall, fall + rise)
+    reward, chance = np.append(mean - fall, mean + rise), np.append(1 - high, high)
+    first, shape = np.zeros_like(action), Shape(1, 1, len(mean))
+    return Simulator(shape, np.ones(1), first, first, action, first + ENDED, reward, chance)
 
 
 def return_moments(problem: Problem, platform: Simulator) -> tuple[Floats, Floats]:

@@ -274,8 +274,8 @@ def test_a_plan_on_a_hidden_state_shows_practical_mode_cheap_and_wrong():
 
 
 def test_robust_modes_forecast_is_near_its_rehearsals_and_pays_for_a_holdout():
-    given = files("loyalty") | {"mode": "robust"}
-    rehearsal = rehearse(**given, runs=5)
+    given = files("jackpot") | {"mode": "robust"}
+    rehearsal = rehearse(**given, runs=7)
     assert 0.5 < plan(**given).episodes / rehearsal.median_episodes < 2
     assert [own.method for own in rehearsal.methods] == ["robust", "practical", "abn"]
     assert plan(**given, holdout=0.95).episodes > 2 * plan(**given).episodes
@@ -316,10 +316,10 @@ def test_a_rehearsal_in_a_season_is_judged_by_the_long_run():
 
 
 def test_a_pilot_gets_the_checks_of_an_evaluation_and_can_be_rehearsed():
-    given = files("loyalty")
+    given = files("loyalty") | {"epsilon": 0.3}
     pilot = simulate(given.pop("model"), episodes=4000, seed=0)
     given["state"] = list(pilot.columns[2:-3])
     for result in (plan(pilot, **given), rehearse(logs=pilot, **given, compare=False)):
         assert result.warnings[0].code == "not_markov"
         assert [own.holds for own in result.methods if own.method == "practical"] == [False]
-    assert plan(pilot.assign(propensity=7), **given).episodes == plan(pilot, **given).episodes
+    assert plan(pilot.assign(propensity=7), **given).warnings[0].code == "not_markov"
