@@ -113,13 +113,13 @@ default {raised} `carryover`.
 
 
 def measure(quick: bool) -> str:
-    runs = 2 if quick else 100
+    runs, fewer = (2, 2) if quick else (100, 20)
     accuracy = [
         _accuracy(f"`{name}`", n, [_errors(named(name), n, run) for run in range(runs)])
         for name, n in ACCURACY
     ]
     for horizon, n in (6, 5_000), (30, 1_000):
-        drawn = [_errors(random_hidden(run, horizon), n, run) for run in range(runs)]
+        drawn = [_errors(random_hidden(run, horizon), n, run) for run in range(fewer)]
         accuracy.append(_accuracy(f"Random hidden moods, {horizon} steps", n, drawn))
     several_steps = [name for name in TRUTH if named(name).shape.horizon > 1]
     cases = [("fatigue", 1_000, False)]
@@ -132,8 +132,8 @@ def measure(quick: bool) -> str:
 
 The root mean squared error of the differences and the coverage of their 95% intervals, over {runs}
 uniform logs and all candidates. Width is that of `carryover`'s intervals, over the 3.92 root mean
-squared errors that they need. In the last two rows every log is of a new platform. Where doubly
-robust gives no interval, it counts as covering.
+squared errors that they need. The last two rows have {fewer} logs, each of a new platform. Where
+doubly robust gives no interval, it counts as covering.
 
 {table(["Platform", "Episodes", *header], accuracy)}
 
