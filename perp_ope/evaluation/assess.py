@@ -70,7 +70,7 @@ def assess(
         *(notices.range_widens(rows, analysis, options.confidence) if found is analysis else ()),
         *notices.longer_episodes(horizon, longest),
         *(missing.notices(logs.recorded, space.actions) if logs.recorded else ()),
-        *outcomes.caps.notices(),
+        *outcomes.notices(),
         *card.notices(),
         *segment_notices,
         *stated.notices,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from perp_ope.inference.direction import as_gains
-from perp_ope.inference.intervals import Inference
+from perp_ope.inference.intervals import Inference, Interval
 from perp_ope.options.metrics import GuardrailStatus
 from perp_ope.results.evaluation import PolicyResult, ReferenceResult
 
@@ -32,7 +32,7 @@ def figures(
             inference.simultaneous(p),
             float(inference.estimate.unsupported[p]),
             "reference" if p == reference else judge.verdict(p),
-            *(inference.lift(p) or (None, None, None)),
+            *_lift(inference, p),
             inference.simultaneous_lift(p),
             dict(guardrails[p]) if guardrails else {},
         )
@@ -45,6 +45,10 @@ def figures(
         "policies": tuple(rows),
         "minimize": minimize,
     }
+
+
+def _lift(inference: Inference, policy: int) -> tuple[float | None, float | None, Interval | None]:
+    return inference.lift(policy) or (None, None, None)
 
 
 def decide(

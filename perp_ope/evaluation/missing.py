@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +14,7 @@ from perp_ope.data.logs.reweighting import Recorded
 from perp_ope.estimators.task import Task
 from perp_ope.inference.estimate import Estimate, PseudoOutcomes
 from perp_ope.mdp.fit import fit
+from perp_ope.mdp.model import Model
 from perp_ope.mdp.passes import forward
 from perp_ope.notices import Notice
 
@@ -31,18 +34,17 @@ def widened(estimate: E, task: Task, recorded: Recorded) -> E:
     blank = total(place, 1.0 * (recorded.seen == 0), len(cells)) > 0
     leaps, thinness, bessel = excess = np.zeros((3, len(cells)))
     more_than_rows = _allowances(np.maximum(recorded.seen, 1.0)) - _allowances(recorded.rows)
-    for own, figure in zip(excess, more_than_rows * (recorded.seen > 0), strict=True):
-        np.maximum.at(own, place, figure)
+    for most_in_cell, figure in zip(excess, more_than_rows * (recorded.seen > 0), strict=True):
+        np.maximum.at(most_in_cell, place, figure)
     fitted = fit(counts, stationary=options.stationary, discount=options.discount)
     model, width = fitted.model, len(task.candidates.policies)
     (below, above, leap, value_leap), gram = np.zeros((4, width)), np.zeros((width, width))
-    for step, _, flow in forward(model, task.candidates.policies):
+    for step, flow in _flows(model, task):
         layer, own = model.layers[step], slice(model.layers[step].listed)
         layers = np.full(layer.listed, 0 if recorded.pooled else step)
         cell = np.searchsorted(
             cells, cell_of(counts.shape, layers, layer.state[own], layer.action[own])
         )
-        flow = flow[own] * options.discount**step
         seen, jump = fitted.evidence[step], (most - least) ** 2 * leaps[cell, None]
         scatter = ratio(seen.reward_variance[own], seen.rows[own]) * bessel[cell]
         shortfall = flow * np.sqrt(scatter + (most - least) ** 2 * thinness[cell])[:, None]
@@ -65,6 +67,15 @@ def widened(estimate: E, task: Task, recorded: Recorded) -> E:
     )
 
 
+def _flows(model: Model, task: Task) -> Iterator[tuple[int, Floats]]:
+    """Each layer's discounted traffic by listed cell. A stationary model's acts at all steps."""
+    flows = (
+        (step, flow[: model.layers[step].listed] * model.discount**step)
+        for step, _, flow in forward(model, task.candidates.policies)
+    )
+    return iter([(0, reduce(add, (f for _, f in flows)))]) if task.options.stationary else flows
+
+
 def _allowances(n: Floats) -> Floats:
     """For n rewards: a leap and a thin cell's shortfall in squared ranges, and Bessel's share."""
     return np.array([n**-2.0, (n * (1 + n**2)) ** -2.0, 1 / np.maximum(n - 1, 1.0)])
@@ -74,8 +85,10 @@ def _added(guard: PseudoOutcomes, shortfall: Floats, leap: Floats) -> PseudoOutc
     return PseudoOutcomes(guard.total + shortfall + leap, guard.largest + leap)
 
 
-def notices(recorded: Recorded, actions: tuple[str, ...]) -> Iterator[Notice]:
-    """How many rewards were missing, and what was assumed of them."""
+def notices(
+    recorded: Recorded, actions: tuple[str, ...], metric: str | None = None
+) -> Iterator[Notice]:
+    """How many rewards, or values of a metric's column, were missing, and what was assumed of them."""
     action = recorded.keys % recorded.shape.actions
     rows, seen = (total(action, x, recorded.shape.actions) for x in (recorded.rows, recorded.seen))
     if missing := round((rows - seen).sum()):
@@ -83,9 +96,10 @@ def notices(recorded: Recorded, actions: tuple[str, ...]) -> Iterator[Notice]:
         worst = np.argsort(-shares, kind="stable")[:3]
         listed = ", ".join(f"{shares[a]:.1%} under {actions[a]}" for a in worst if rows[a])
         empty = " Where a cell has none, the intervals allow for any." * (not recorded.seen.all())
+        kind = "rewards" if metric is None else f"values of {metric!r}"
         yield Notice(
             "rewards_missing",
-            f"{missing:,} of {rows.sum():,.0f} rewards were not recorded ({listed}). Those of the "
-            "same state and action stand in for them, which is wrong if a reward's size decided "
-            f"whether it was recorded.{empty}",
+            f"{missing:,} of {rows.sum():,.0f} {kind} were not recorded ({listed}). Those of "
+            "the same state and action stand in for them, which is wrong if a value's size "
+            f"decided whether it was recorded.{empty}",
         )

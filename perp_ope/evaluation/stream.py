@@ -27,7 +27,7 @@ from perp_ope.evaluation.metrics.columns import metric_columns, metric_key
 from perp_ope.evaluation.metrics.scorecard import Scorecard, checked_ratio
 from perp_ope.inference.intervals import Inference, Interval
 from perp_ope.mdp.policies import NO_RULE, Policies
-from perp_ope.notices import Notice
+from perp_ope.notices import Notice, is_severe, respelt
 from perp_ope.options.evaluation import EvaluationOptions
 from perp_ope.options.metrics import Metric
 from perp_ope.options.reading import Dialect
@@ -67,12 +67,14 @@ def evaluate_stream(
     reward = caps.reward.capped(stream.reward)
     seen = float(reward.min()), float(reward.max())
     found, inference, warnings = _inferred(log, reward, stated, caps.reward_range, options)
-    card = Scorecard.of(inference, _metrics(log, rows, caps, stated), stated, options)
+    metrics, doubts = _metrics(log, rows, caps, stated)
+    card = Scorecard.of(inference, metrics, stated, options)
     decided = card.decided(len(stream))
     warnings += [
         *stream_notices.levelling(found, options, has_states=len(log.space.states) > 1),
         *stream_notices.next_order(found, decided["policies"]),
         *filter(None, [cost_maximized(seen[1], options)]),
+        *doubts,
         *caps.notices(),
         *card.notices(),
         *stated.notices,
@@ -136,15 +138,18 @@ def _inferred(
 
 def _metrics(
     log: StreamLog, rows: EpisodeSource | None, caps: Caps, stated: PolicySet
-) -> dict[Metric, Inference]:
-    """Every outcome has the same blocks, so their influences give the joint covariance."""
+) -> tuple[dict[Metric, Inference], list[Notice]]:
+    """Inference on each, and what undermines those with guardrails.
+
+    Every outcome has the same blocks, so their influences give the joint covariance.
+    """
 
     @cache
     def inferred(amount: Amount) -> tuple[StreamEstimate, Inference]:
         outcome = amount.capped(log.stream.columns[metric_key(amount.column or "")])
         return _inferred(log, outcome, stated, None, caps.options)[:2]
 
-    found = {}
+    found, doubts = {}, []
     for metric in caps.options.metrics:
         amounts = caps.amounts(metric)
         estimates, parts = zip(*map(inferred, amounts), strict=True)
@@ -153,7 +158,13 @@ def _metrics(
             joint = np.hstack([estimate.influence for estimate in estimates])
             gram, reach = partial(np.matmul, joint.T, joint), partial(strays, rows, amounts)
             found[metric] = checked_ratio(metric, parts[0], parts[1], stated, gram, reach)
-    return found
+        for estimate in estimates if caps.options.guardrails_on(metric) else ():
+            own = stream_notices.levelling(estimate, caps.options, has_states=False)
+            start = f"On the guardrail's metric {metric.name!r}: "
+            doubts += [
+                Notice(n.code, start + respelt(n, mention).message) for n in own if is_severe(n)
+            ]
+    return found, doubts
 
 
 def _check_options(

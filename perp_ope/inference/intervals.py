@@ -228,8 +228,8 @@ class Inference:
             tail = float(ndtr(-min(z, _FARTHEST)))
             stretch = z / -float(ndtri(tail))
         levels, level = np.unique(dof, return_inverse=True)
-        critical: Floats = -stretch * stdtrit(np.maximum(levels, 0.5), tail)[level]
-        return critical.reshape(np.shape(dof))
+        critical = -stretch * stdtrit(np.maximum(levels, 0.5), tail)[level]
+        return np.asarray(critical, dtype=np.float64).reshape(np.shape(dof))
 
     @cached_property
     def _dof(self) -> Floats:

@@ -94,7 +94,8 @@ def _to_values(width: int) -> Floats:
 
 def _value_variance(found: Estimate) -> Floats:
     own, shared = np.diag(found.covariance), found.covariance[:, -1]
-    return np.maximum(np.append((own + 2 * shared + own[-1])[:-1], own[-1]), 0.0)
+    variance: Floats = np.maximum(np.append((own + 2 * shared + own[-1])[:-1], own[-1]), 0.0)
+    return variance
 
 
 def _towards_zero(found: Estimate) -> Floats:

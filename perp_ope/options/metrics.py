@@ -86,8 +86,7 @@ def _guardrail(name: str, given: object) -> Guardrail:
 
 
 def _guardrails(name: str, given: object) -> tuple[Guardrail, ...]:
-    texts = [f"{k}{v}" for k, v in given.items()] if isinstance(given, Mapping) else several(given)
-    return tuple(dict.fromkeys(_guardrail(name, text) for text in texts))
+    return tuple(dict.fromkeys(_guardrail(name, text) for text in several(given)))
 
 
 def _segments(name: str, given: object) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from perp_ope.report.summary import NO_INTERVAL, Row, Summary, digits_for
-from perp_ope.report.text import Digits, listed, percent, plain
+from perp_ope.report.text import Digits, listed, percent, percents, plain
 from perp_ope.results.evaluation import (
     GuardrailResult,
     MetricResult,
@@ -292,7 +292,7 @@ def _tile(result: PolicyResult, digits: Digits, *, judged: bool) -> ScoreTile:
     figure, ends = digits.signed(result.difference), result.simultaneous_interval
     detail = NO_INTERVAL if ends is None else digits.interval(ends, "+")
     if result.lift is not None and (lifts := result.simultaneous_lift_interval):
-        figure, detail = percent(result.lift, "+"), " to ".join(percent(end, "+") for end in lifts)
+        figure, detail = percent(result.lift, "+"), percents(lifts)
     if result.verdict not in ("better", "worse"):
         return ScoreTile(figure, "", "identical" if ends == (0, 0) else detail, "undecided")
     if judged:

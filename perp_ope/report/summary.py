@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from perp_ope.notices import is_severe
-from perp_ope.report.text import Digits, listed, percent, plain
+from perp_ope.report.text import Digits, listed, percent, percents, plain
 from perp_ope.results.evaluation import Evaluation, NaiveDifference, PolicyResult
 
 NO_INTERVAL = "not enough data"
@@ -32,6 +32,8 @@ class Row:
     value: str
     difference: str
     percent: str
+    percents: str
+    """The lift's simultaneous interval."""
     interval: str
     naive: NaiveDifference | None
     """For a stream's candidates."""
@@ -230,6 +232,7 @@ class Summary:
             value=self.digits.number(result.value),
             difference="" if is_reference else self.digits.signed(result.difference),
             percent="" if is_reference or lift is None else percent(lift, "+"),
+            percents="" if ends == (0, 0) else percents(result.simultaneous_lift_interval),
             interval="" if is_reference else "identical" if ends == (0, 0) else interval,
             naive=None if ends == (0, 0) else self._naive.get(result.policy),
         )

@@ -40,6 +40,11 @@ def render_table(evaluation: Evaluation, width: int = WIDTH, unicode: bool = Tru
         *_boards(scores, width),
         *([Text(_wrap(summary.warning, width), "bold yellow")] if summary.warning else []),
         Text(_wrap(": ".join(summary.advice), width), "bold"),
+        *(
+            Text(_wrap(f"Its lift is {row.percents}.", width))
+            for row in summary.rows
+            if row.recommended and row.percents and not evaluation.metrics
+        ),
         *(Text(_wrap(sentence, width)) for sentence in scores.passed_over),
         *([Text(_wrap(summary.rivals, width))] if summary.rivals else []),
         *([Text(_wrap(summary.naive, width))] if summary.naive else []),
@@ -90,8 +95,7 @@ def _table(summary: Summary, width: int, marks: str) -> list[Text]:
 def _boards(scores: Scoreboard, width: int) -> Iterator[Text]:
     """The scorecard, and then each segment column."""
     if scores.summary.evaluation.metrics:
-        board = scores.board(scores.candidates)
-        yield from _board(board._replace(columns=board.columns[1:]), width, notes=False)
+        yield from _board(scores.board(scores.candidates), width, notes=False)
         yield from (Text(_wrap(scores.key, width), "dim"), Text())
     for finding, board in scores.segments(_MOST_POLICIES, _MOST_SEGMENTS):
         yield from (Text(_wrap(finding.sentence, width)), Text())

@@ -37,6 +37,11 @@ def percent(share: float, sign: str = "") -> str:
     return f"{points:{sign}.1f}%" if abs(points) >= 0.1 else f"{points:{sign}.1g}%"
 
 
+def percents(ends: tuple[float, float] | None) -> str:
+    """The interval of a lift, if it has one."""
+    return " to ".join(percent(end, "+") for end in ends or ())
+
+
 @dataclass(frozen=True)
 class Digits:
     """One precision for all the figures of a table, so that they line up."""

@@ -16,6 +16,7 @@ import pytest
 import perp_ope
 from perp_ope.data.logs.layout import Carried
 from perp_ope.data.reader import read_logs
+from tests.support.metrics import RULES, Shop
 from tests.support.programs import missing
 from tests.support.samples import HEADER, counted, random_rows, refusal
 
@@ -86,9 +87,23 @@ def test_cluster_agrees_with_one_machine(spark, file):
     """One test, so that parallel test runs start one cluster."""
     check_results(spark, file)
     check_preparing(spark)
+    check_metrics(spark)
     check_refusals(spark, file)
     check_addresses(spark, file)
     check_lost_cache(spark)
+
+
+def check_metrics(spark):
+    log = Shop(2).log(600).astype({"state": str, "action": str})
+    log = log.assign(user=log["episode"] // 2, half=log["episode"] % 2).drop(columns="country")
+    frame = spark.createDataFrame(log).repartition(2)
+    options = {"reward": "spend", "metric": "basket=spend/order", "cross_checks": False}
+    for more in (
+        {"segment": "half", "cap": 0.9, "guardrail": "quit<=0.1"},
+        {"missing_rewards": "skip", "cluster": "user"},
+    ):
+        found, wanted = (perp_ope.evaluate(rows, RULES, **options, **more) for rows in (frame, log))
+        pd.testing.assert_frame_equal(found.to_frame(), wanted.to_frame(), rtol=1e-9)
 
 
 def check_results(spark, file):

@@ -60,6 +60,6 @@ class _JointTable:
         summed, paid = np.asarray(rows @ self.fixed), []
         for reward, slope in zip(self.rewards, self.slopes, strict=True):
             rows.data = reward(batch)
-            paid.append(rows @ slope)
+            paid.append(np.asarray(rows @ slope))
         summed += np.hstack(paid)
         return summed

@@ -60,7 +60,7 @@ class Caps:
     @classmethod
     def of(cls, source: EpisodeSource | None, options: EvaluationOptions) -> "Caps":
         """Exact quantiles of the non-zero sizes, in three passes for all columns together."""
-        if options.cap is None or source is None:
+        if options.cap is None or source is None or options.trials:  # Trials pay 0 or 1.
             return cls(options, {})
         free = (c for m in options.metrics if not options.guardrails_on(m) for c in m.columns)
         amounts = [Amount(column) for column in dict.fromkeys([None, *free])]

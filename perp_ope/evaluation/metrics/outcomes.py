@@ -15,12 +15,14 @@ from perp_ope.data.reader import Logs
 from perp_ope.errors import InputError, mention, placed
 from perp_ope.estimators.tabular.by_episode import EpisodeInfluence
 from perp_ope.estimators.tabular.joint import fits_jointly, joint_covariance
+from perp_ope.evaluation import missing
 from perp_ope.evaluation.inferring import Inferred, candidates_in, infer, seen_range
 from perp_ope.evaluation.metrics.amounts import Amount, Caps, strays
 from perp_ope.evaluation.metrics.columns import TRIALS
 from perp_ope.evaluation.metrics.scorecard import UndefinedRatioError, checked_ratio
 from perp_ope.inference.cluster_covariance import cluster_covariance
 from perp_ope.inference.intervals import Inference, Interval
+from perp_ope.notices import Notice
 from perp_ope.options.evaluation import EvaluationOptions
 from perp_ope.options.metrics import Metric
 from perp_ope.policies.candidates import Candidates
@@ -99,6 +101,15 @@ class EpisodeOutcomes:
                     raise
         return found
 
+    def notices(self) -> Iterator[Notice]:
+        """What was capped, and which metrics had blanks."""
+        yield from self.caps.notices()
+        for column, recorded in {
+            a.column: view.recorded for a, view in self._views.items()
+        }.items():
+            if recorded:
+                yield from missing.notices(recorded, self.stated.space.actions, column)
+
     @property
     def source(self) -> EpisodeSource:
         """The rows, which are there whenever a metric, a segment or a cap is asked for."""
@@ -157,7 +168,7 @@ class EpisodeOutcomes:
         if self._share_a_pass:
             order, gram = self._joint
             own = np.concatenate([order.index(a) * width + np.arange(width) for a in amounts])
-            return gram[np.ix_(own, own)]
+            return gram.take(own, axis=0).take(own, axis=1)
         influences = []
         for amount in amounts:
             if (by_episode := self._apart[amount].found.by_episode) is None:

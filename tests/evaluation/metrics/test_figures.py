@@ -102,6 +102,9 @@ def test_a_metric_is_what_its_own_run_gives(kind):
         both.metrics[1].policies, both.policies, alone.policies, strict=True
     ):
         assert row.value == approx(top.value / bottom.value, rel=0.02 if kind == "dr" else 1e-9)
+    assert any("values of 'order' were not" in n.message for n in both.warnings) == (
+        kind == "missing"
+    )
     assert json.dumps(both.to_dict(), allow_nan=False)
 
 
@@ -179,6 +182,7 @@ def test_trials_give_what_their_rows_do():
         n=("reward", "size"), reward=("reward", "sum"), quit=("quit", "sum"), spend=("spend", "sum")
     )
     options = {"reference": "A", "guardrail": "quit<=0.01", "segment": "country"}
+    options |= {"metric": "again=quit", "cap": 0.5}
     rows, summed = perp_ope.evaluate(log, **options), perp_ope.evaluate(sums, trials="n", **options)
     pd.testing.assert_frame_equal(summed.to_frame(), rows.to_frame())
     for metric, cause in ("spend", "must count the trials"), ("r=quit/reward", "vary together"):
