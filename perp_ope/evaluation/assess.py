@@ -60,7 +60,7 @@ def assess(
             recorded=logs.recorded,
             noticed=logs.notices,
         ),
-        *(carryover_notices(task, names, inference) if found is analysis else ()),
+        *(carryover_notices(task, names, card.reward) if found is analysis else ()),
         *guardrail_carryover(outcomes, card, decided["recommended"]),
         *notices.disagreement(checks, estimator),
         *notices.unsupported({r.policy: r.unsupported for r in rows}, explanations, estimator),

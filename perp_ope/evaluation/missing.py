@@ -88,7 +88,7 @@ def _added(guard: PseudoOutcomes, shortfall: Floats, leap: Floats) -> PseudoOutc
 def notices(
     recorded: Recorded, actions: tuple[str, ...], metric: str | None = None
 ) -> Iterator[Notice]:
-    """How many rewards, or values of a metric's column, were missing, and what was assumed of them."""
+    """How many rewards, or values of a metric, were missing, and what was assumed of them."""
     action = recorded.keys % recorded.shape.actions
     rows, seen = (total(action, x, recorded.shape.actions) for x in (recorded.rows, recorded.seen))
     if missing := round((rows - seen).sum()):
