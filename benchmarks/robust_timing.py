@@ -3,6 +3,7 @@
 from time import process_time
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.harness import publish, table
 from perp_ope.core.labels import Space
@@ -39,10 +40,15 @@ def measure(quick):
     experiment = HostedExperiment(rules, mode="robust", **settings)
 
     def answer(episodes):
-        asked = experiment.ask().shares
-        shares = np.array([asked.get(f"p{p}", 0.0) for p in range(CANDIDATES)])
-        paths = made.platform.paths(made.problem.policies, shares, episodes, rng)
-        return experiment.reader.read(log_frame(paths, space))
+        shares, logs, first = experiment.ask().shares, [], 1
+        for name, count in zip(shares, rng.multinomial(episodes, [*shares.values()]), strict=True):
+            if count:
+                rows = made.platform.episodes(
+                    made.problem.policies.dense(int(name[1:])), count, rng
+                )
+                logs.append(log_frame(rows, space, first))
+                first += count
+        return experiment.reader.read(pd.concat(logs, ignore_index=True))
 
     rows = []
     for told in (2_000, 6_000) if quick else (2_000, 20_000, 200_000):

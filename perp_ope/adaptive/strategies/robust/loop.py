@@ -30,8 +30,8 @@ _LEAST_GROWTH = 0.12
 """A batch adds at least this share to the episodes told, and at most doubles them."""
 _OPTIMISM = 1.2
 """A batch is what would finish the run if every gap were wider by so many standard errors."""
-_DOUBT = 0.6
-"""The shares allow for a gap's error: this much of its radius is added in quadrature."""
+_DOUBT = 2.0
+"""The shares allow for a gap's error: so many standard errors are added in quadrature."""
 _FAR = 1.5
 _DROP = 0.85
 """A rival with a margin so many times the least is not just brought within ε. It is pressed to
@@ -329,7 +329,9 @@ class RobustStrategy(Strategy):
         if self._told:
             rivals = np.searchsorted(played, look.rivals)
             aim = np.maximum(_DROP * (self._margin - problem.epsilon), _FAR * self._margin.min())
-            margin[rivals] = np.hypot(np.minimum(self._margin, aim), _DOUBT * look.radius)
+            margin[rivals] = np.hypot(
+                np.minimum(self._margin, aim), _DOUBT * np.sqrt(look.gaps.variance)
+            )
             information[rivals] = 1 / guarded(look.gaps.variance, look.gaps.jump * margin[rivals])
         unknown = sum(self._missing.values()) + self.compliance.strayed + self.compliance.cut_off
         overlap, part = self._overlap.select(played), unknown / max(self._told + unknown, 1)
