@@ -252,9 +252,9 @@ class Scoreboard:
             return f"{start} there is {NO_INTERVAL} to test its guardrail on {metric}."
         moves = f"{metric} moves by {self._change(test, test.estimate)}"
         if test.status == "failed":
-            return f"{start} breaks a guardrail: {moves}, and may move by {_bound(test)}."
+            return f"{start} breaks a guardrail: {moves} (allowed: {_bound(test)})."
         reach = self._change(test, test.limits[test.at_most])
-        start += f" a guardrail is open: {moves}, perhaps {reach}, and may move by {_bound(test)}."
+        start += f" a guardrail is open: {moves}, perhaps {reach} (allowed: {_bound(test)})."
         if test.episodes_needed is None:
             if row.result.unsupported:
                 return f"{start} To settle it, log the actions that it lacks."
