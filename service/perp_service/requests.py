@@ -47,8 +47,19 @@ def _few(value: Any) -> Any:
     return value
 
 
+def _at_most(most: int | None) -> BeforeValidator:
+    """A length that stays out of the OpenAPI description, whose tools would make values of it."""
+
+    def check(value: Any) -> Any:
+        if most is not None and isinstance(value, str | list) and len(value) > most:
+            raise ValueError(f"Its length may be at most {most:,}")
+        return value
+
+    return BeforeValidator(check)
+
+
 def _list(item: Any, most: int | None = _MOST_ITEMS) -> Any:
-    return Annotated[list[item], Field(fail_fast=True, max_length=most)]
+    return Annotated[list[item], Field(fail_fast=True), _at_most(most)]
 
 
 def _object(member: Any) -> Any:
@@ -67,7 +78,7 @@ Bounds = Annotated[
     list[Number], Field(min_length=2, max_length=2, fail_fast=True, examples=[[0, 1]])
 ]
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")]
-OptionText = Annotated[str, Field(max_length=_LONGEST_TEXT)]
+OptionText = Annotated[str, _at_most(_LONGEST_TEXT)]
 Label = str | StrictBool | StrictInt | Number
 JsonRow = dict[str, Any]
 JsonRows = Annotated[list[JsonRow], Field(fail_fast=True)]
@@ -163,7 +174,9 @@ def _texts(labels: list[Any] | None) -> Iterator[str]:
 _TYPES: dict[str, Any] = {
     "columns": OptionText | _list(OptionText),
     "texts": OptionText | _list(OptionText) | _object(OptionText),
-    "pair": OptionText | Annotated[_list(Label, 2), Field(min_length=2)] | _object(Label),
+    "pair": OptionText
+    | Annotated[list[Label], Field(min_length=2, max_length=2, fail_fast=True)]
+    | _object(Label),
     "pairs": _object(_list(Number)) | OptionText | _list(OptionText),
     "flag": StrictBool,
     "whole": Count,
