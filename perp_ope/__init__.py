@@ -17,20 +17,29 @@ if TYPE_CHECKING:
     from perp_ope.results.evaluation import (
         Comparison,
         CrossCheck,
+        Curve,
         EpisodeCounts,
         Evaluation,
+        GuardrailResult,
+        MetricResult,
+        NaiveDifference,
         PolicyResult,
+        Profile,
         ReferenceResult,
+        SegmentResult,
+        SegmentTest,
+        StreamSize,
     )
     from perp_ope.results.outcome import Gain, Outcome, PolicyEstimate, Request, Round
-    from perp_ope.results.planning import Complexity, Plan, Rehearsal, Run
+    from perp_ope.results.planning import Complexity, MethodCost, Plan, Rehearsal, Run
 
 __version__ = "0.1.0"
 __all__ = [
-    "Comparison", "Complexity", "CrossCheck", "EpisodeCounts", "Evaluation", "Experiment",
-    "Gain", "InputError", "LimitError", "Limits", "Notice", "Outcome", "Plan", "PolicyEstimate",
-    "PolicyResult", "ReferenceResult", "Rehearsal", "Request", "Round", "Run", "counts",
-    "evaluate", "plan", "rehearse", "simulate",
+    "Comparison", "Complexity", "CrossCheck", "Curve", "EpisodeCounts", "Evaluation", "Experiment",
+    "Gain", "GuardrailResult", "InputError", "LimitError", "Limits", "MethodCost", "MetricResult",
+    "NaiveDifference", "Notice", "Outcome", "Plan", "PolicyEstimate", "PolicyResult", "Profile",
+    "ReferenceResult", "Rehearsal", "Request", "Round", "Run", "SegmentResult", "SegmentTest",
+    "StreamSize", "counts", "evaluate", "plan", "rehearse", "simulate",
 ]  # fmt: skip
 
 # Loaded on first use, so that `perp-ope --help` does not wait for NumPy, pandas and DuckDB.
@@ -41,10 +50,11 @@ _HOMES = {
     "planning.plan": "plan",
     "planning.rehearse": "rehearse",
     "planning.simulate": "simulate",
-    "results.evaluation": "Comparison CrossCheck EpisodeCounts Evaluation "
-    "PolicyResult ReferenceResult",
+    "results.evaluation": "Comparison CrossCheck Curve EpisodeCounts Evaluation GuardrailResult"
+    " MetricResult NaiveDifference PolicyResult Profile ReferenceResult "
+    "SegmentResult SegmentTest StreamSize",
     "results.outcome": "Gain Outcome PolicyEstimate Request Round",
-    "results.planning": "Complexity Plan Rehearsal Run",
+    "results.planning": "Complexity MethodCost Plan Rehearsal Run",
 }
 
 if not TYPE_CHECKING:
