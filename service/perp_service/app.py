@@ -22,16 +22,17 @@ from perp_ope import __version__
 from perp_service import problems, security
 from perp_service.bodies import BodyGuard
 from perp_service.context import Service
+from perp_service.live.messages import DecisionRequest, EventBatch
 from perp_service.middleware import Observer
 from perp_service.pages import evaluating, experiment, home, layout, signing_in
 from perp_service.requests import EvaluationRequest, ExperimentRequest
-from perp_service.routes import datasets, evaluations, experiments, operations, rollouts
+from perp_service.routes import datasets, evaluations, experiments, live, operations, rollouts
 from perp_service.settings import Settings
 
 _DESCRIPTION = """\
 Upload logs and get an evaluation. Or create an experiment, and let workers lease rollouts and
-return episodes until a winner is known. Errors are RFC 9457 problem documents. Where the operator
-has set a token, every `/v1` route needs it.
+return episodes, or let an app ask for decisions and report rewards, until a winner is known. Errors
+are RFC 9457 problem documents. Where the operator has set a token, every `/v1` route needs it.
 """
 
 
@@ -63,9 +64,10 @@ def create_app() -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
         generate_unique_id_function=lambda route: route.name,
     )
-    api = (datasets, evaluations, experiments, rollouts, operations)
+    api = (live, datasets, evaluations, experiments, rollouts, operations)
     for module in (*api, home, signing_in, evaluating, experiment):
         app.include_router(module.router)
+    app.include_router(live.open_feature)
     for kind in problems.EXPECTED:
         app.add_exception_handler(kind, _refuse)
     app.add_middleware(BodyGuard, settings=settings)
@@ -110,7 +112,8 @@ def _describe(generate: Callable[[], dict[str, Any]], token_needed: bool) -> dic
     """Add what FastAPI cannot see to the OpenAPI description."""
     description = generate()
     components = description["components"]
-    for model in (problems.ProblemSchema, EvaluationRequest, ExperimentRequest):
+    taken = (EvaluationRequest, ExperimentRequest, DecisionRequest, EventBatch)
+    for model in (problems.ProblemSchema, *taken):
         schema = model.model_json_schema(ref_template="#/components/schemas/{model}")
         components["schemas"] |= schema.pop("$defs", {}) | {model.__name__: schema}
     components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}

@@ -25,6 +25,8 @@ from perp_service.settings import Settings
 _UPLOADS = ("/v1/datasets", "/upload")
 _TABLES = re.compile(r"/v1/(evaluations|experiments(/[^/]+/rollouts/[^/]+)?)")
 """The routes whose bodies may hold tables. They take them through `received`."""
+_EVENTS = re.compile(r"/v1/experiments/[^/]+/events")
+_EVENTS_BYTES = 4 * 2**20
 _SIGN_IN_BYTES = 8192
 _PLAIN_BYTES = 2**18
 """The limit for every other route, which the server parses itself."""
@@ -111,7 +113,10 @@ class BodyGuard:
             refusal = f"The body is over {limit:,} bytes. Send it in parts, or raise {name}."
             if scope["path"] == SIGN_IN:
                 limit, refusal = _SIGN_IN_BYTES, "That is too long for a token."
-            elif not upload and not _TABLES.fullmatch(scope["path"]) and limit > _PLAIN_BYTES:
+            elif _EVENTS.fullmatch(scope["path"]) and limit > _EVENTS_BYTES:
+                limit = _EVENTS_BYTES
+                refusal = f"The body is over {limit:,} bytes. Send fewer events at a time."
+            elif not upload and not _is_large(scope["path"]) and limit > _PLAIN_BYTES:
                 limit = _PLAIN_BYTES
                 refusal = f"The body is over {limit:,} bytes, and this address takes no table."
             if int(headers.get("content-length", 0)) > limit:
@@ -125,6 +130,10 @@ class BodyGuard:
                 detail = f"This Content-Encoding is not accepted: {advice}."
                 app = problems.respond(problems.problem(415, detail))
         await app(scope, receive, send)
+
+
+def _is_large(path: str) -> bool:
+    return bool(_TABLES.fullmatch(path) or _EVENTS.fullmatch(path))
 
 
 def _limited(receive: Receive, limit: int, refusal: str) -> Receive:

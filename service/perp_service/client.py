@@ -158,6 +158,37 @@ class Client:
         """End an experiment, and give what it knows."""
         return dict(self._send("POST", _path("experiments", experiment, "stop")).json())
 
+    def pause(self, experiment: str) -> Json:
+        """Give all of a live experiment's users the reference, until `resume`."""
+        return dict(self._send("POST", _path("experiments", experiment, "pause")).json())
+
+    def resume(self, experiment: str) -> Json:
+        """End a pause."""
+        return dict(self._send("POST", _path("experiments", experiment, "resume")).json())
+
+    def set_traffic(self, experiment: str, traffic: float) -> Json:
+        """Change the share of a live experiment's new episodes that are enrolled."""
+        path = _path("experiments", experiment, "traffic")
+        return dict(self._post(path, {"traffic": traffic}).json())
+
+    def decide(self, experiment: str, episode: object, step: int, state: object = None) -> Json:
+        """Have the service make a live decision. `Live` makes them without a call."""
+        ask = {"episode": episode, "step": step, "state": state}
+        return dict(self._post(_path("experiments", experiment, "decisions"), ask).json())
+
+    def send_events(
+        self, experiment: str, events: Sequence[Json], *, dropped: Json | None = None
+    ) -> list[Json]:
+        """Report live events, and give each one's fate."""
+        body = {"events": events, "dropped": dropped}
+        return list(self._post(_path("experiments", experiment, "events"), body).json()["events"])
+
+    def assignment(self, experiment: str, *, etag: str | None = None) -> Json | None:
+        """All that is needed to decide locally, or None if it still has this `etag`."""
+        path, headers = _path("experiments", experiment, "assignment"), {"If-None-Match": etag}
+        response = self._send("GET", path, allow=304, headers=headers if etag else None)
+        return None if response.status_code == 304 else dict(response.json())
+
     def retry(self, experiment: str) -> Json:
         """Have an experiment planned again after an `error`, and give what it knows."""
         return dict(self._send("POST", _path("experiments", experiment, "retry")).json())

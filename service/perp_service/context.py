@@ -16,6 +16,8 @@ from perp_service import metrics
 from perp_service.jobs import evaluating, rounds, webhooks
 from perp_service.jobs.processes import Processes
 from perp_service.jobs.runner import Lane, Runner, Watch
+from perp_service.live import scoring
+from perp_service.live.intake import Decisions
 from perp_service.scratch import WorkFolder
 from perp_service.settings import Settings
 from perp_service.storage import datasets, evaluations, experiments, jobs, leases, schema
@@ -37,6 +39,9 @@ class Service:
         self.intake = anyio.CapacityLimiter(1)
         """The queue for small submissions. Threads share one interpreter lock, and writers one
         database lock: more at once would finish no sooner, and leases would wait behind them."""
+        self.events = anyio.CapacityLimiter(1)
+        """The same for batches of live events."""
+        self.decisions = Decisions(database)
         self._apart: dict[str, anyio.CapacityLimiter] = defaultdict(
             lambda: anyio.CapacityLimiter(2)
         )
@@ -58,6 +63,7 @@ class Service:
         }
         chores: list[Callable[[], None]] = [
             partial(leases.expire, database),
+            self._tend_live,
             database.tend,
             self._scratch.tend,
             metrics.tend,
@@ -98,8 +104,15 @@ class Service:
         self._scratch.close()
 
     def _advance(self, job: jobs.Job, watch: Watch) -> None:
-        rounds.advance(self.database, self.processes, self.settings, job, watch)
+        with self.database.read() as connection:
+            is_live = experiments.get(connection, job.subject).is_live
+        advance = scoring.advance if is_live else rounds.advance
+        advance(self.database, self.processes, self.settings, job, watch)
         self.runner.wake("webhook")
+
+    def _tend_live(self) -> None:
+        if scoring.tend(self.database):
+            self.runner.wake("advance")
 
 
 async def _service(request: Request) -> Service:

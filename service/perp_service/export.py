@@ -15,6 +15,7 @@ from perp_ope.hosting import (
 )
 from perp_service import answers
 from perp_service.jobs.processes import Processes, reading
+from perp_service.live import exporting
 from perp_service.storage import experiments, submissions
 from perp_service.storage.database import Database
 
@@ -24,12 +25,14 @@ _ROOM_BYTES = 2**28
 
 
 def csv_parts(
-    database: Database, processes: Processes, url: str, experiment_id: str
+    database: Database, processes: Processes, url: str, experiment_id: str, everything: bool
 ) -> Iterator[bytes]:
     """The submissions acknowledged by now. A fault in the first part is raised at once."""
     with database.read() as connection:
-        last = experiments.get(connection, experiment_id).submissions
-        form = submissions.form_of(connection, experiment_id)
+        progress = experiments.get(connection, experiment_id)
+        last, form = progress.submissions, submissions.form_of(connection, experiment_id)
+    if progress.is_live:
+        return exporting.csv_parts(database, processes, url, experiment_id, everything)
     if not form.from_rows:
         return iter([processes.call(_counts, url, experiment_id, last)])
 

@@ -5,6 +5,7 @@ from contextlib import closing
 from perp_ope.hosting import HostedExperiment
 from perp_service import answers
 from perp_service.jobs import rounds
+from perp_service.live import scoring
 from perp_service.storage import experiments, submissions
 from perp_service.storage.database import Database
 
@@ -18,7 +19,10 @@ def rebuild(database_url: str, experiment_id: str) -> HostedExperiment:
         with database.read() as connection:
             first = experiments.definition(connection, experiment_id, "first_state")
             updates = experiments.history(connection, experiment_id)
+            request = experiments.definition(connection, experiment_id, "request")
         experiment, told = HostedExperiment.from_json(first), 0
+        if request.get("live") is not None:
+            scoring.replay(database, experiment_id, experiment)
         for update in updates:
             bodies = submissions.bodies(database, experiment_id, told, update.told)
             read = ((request, answers.read(experiment.reader, body)) for request, body in bodies)

@@ -74,6 +74,7 @@ def _kind_of_table(value: Any) -> str | None:
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True, ge=1, le=2**53), BeforeValidator(_whole)]
+Share = Annotated[Number, Field(ge=0, le=1)]
 Bounds = Annotated[
     list[Number], Field(min_length=2, max_length=2, fail_fast=True, examples=[[0, 1]])
 ]
@@ -226,6 +227,18 @@ class Webhook(_Closed):
     )
 
 
+class LiveOptions(_Closed):
+    """For an app that asks for one action at a time, and reports rewards as they come."""
+
+    episode_seconds: Annotated[Number, Field(gt=0, le=1e8)] = Field(
+        604_800.0, description="An episode is over this long after it began, if not before."
+    )
+    reward_seconds: Annotated[Number, Field(ge=0, le=1e8)] = Field(
+        3600.0, description="How long after that its events may still arrive."
+    )
+    traffic: Share = Field(1.0, description="The share of episodes that are enrolled.")
+
+
 class ExperimentRequest(_taking("experiment")):  # type: ignore[misc]
     """The arguments of `perp_ope.Experiment`, and how its rounds are shared out."""
 
@@ -256,6 +269,13 @@ class ExperimentRequest(_taking("experiment")):  # type: ignore[misc]
         False, description="Widen the bounds by all that lost episodes could have earned."
     )
     webhook: Webhook | None = None
+    live: LiveOptions | None = Field(None, description="With it, the mode defaults to `robust`.")
+
+    @model_validator(mode="after")
+    def _robust_if_live(self) -> Self:
+        if self.live is not None and "mode" not in self.model_fields_set:
+            self.mode = "robust"
+        return self
 
 
 class LeaseRequest(_Closed):

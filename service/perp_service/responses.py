@@ -14,7 +14,7 @@ from perp_ope import (
 from perp_ope.options import MODES
 from perp_service.problems import ProblemSchema, Schema
 from perp_service.storage import evaluations
-from perp_service.storage.experiments import Stage
+from perp_service.storage.experiments import Action, Stage
 
 Item = TypeVar("Item")
 
@@ -134,8 +134,42 @@ class ExperimentSummary(_Created):
 
     status: Stage
     best: str = Field(description="The leader so far, and once `finished` the winner.")
-    episodes: int = Field(description="All that have been acknowledged.")
+    episodes: int = Field(description="All that have been acknowledged or, if live, scored.")
     round: int = Field(description="The present round, or the last.")
+
+
+class Control(_Answer):
+    """Something that was done to an experiment."""
+
+    at: datetime
+    action: Action
+    traffic: float | None = Field(description="The new share, where that is what changed.")
+    token: str | None = Field(description="The first 8 hex digits of the token's SHA-256.")
+
+
+class EventCounts(_Answer):
+    """The events so far by their fate, and those that senders say they have dropped."""
+
+    accepted: int = 0
+    repeated: int = 0
+    late: int = 0
+    refused: int = 0
+    dropped: int = 0
+
+
+class LiveStanding(_Answer):
+    """A live experiment's settings, and the health of its data."""
+
+    episode_seconds: float
+    reward_seconds: float
+    traffic: float
+    paused: bool
+    enrolled: int
+    pending: int = Field(description="Enrolled episodes that are open, or not scored yet.")
+    set_aside: dict[str, int] = Field(description="Episodes not scored in full, by cause.")
+    events: EventCounts
+    last_refusal: str | None
+    last_event_at: datetime | None
 
 
 _Standing = _mirroring(Outcome, ExperimentSummary, gain=None, assumes=(), policy=[], missing=0)
@@ -155,3 +189,8 @@ class ExperimentSchema(_Standing):  # type: ignore[misc, valid-type]
     error: ProblemSchema | None = Field(description="Why the answers could not be worked on.")
     lease_seconds: float
     leases: list[OpenLease]
+    max_episodes: int | None
+    ended_at: datetime | None
+    expected_end: datetime | None = Field(description="A forecast, at the pace so far.")
+    controls: list[Control]
+    live: LiveStanding | None

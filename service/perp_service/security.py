@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -19,22 +19,30 @@ SESSION_SECONDS = 12 * 3600
 SIGN_IN = "/sign-in"
 ASSETS = "/assets"
 _OPEN = ("/healthz", "/metrics", "/openapi.json", "/docs", SIGN_IN)
+_FOR_APPS = re.compile(r"/v1/experiments/[^/]+/(decisions|events|assignment)|/ofrep/v1/.*")
+_CALLER = "perp_ope.caller"
 
 
 def is_api(path: str) -> bool:
     """Whether a path is for programs, not for browsers."""
-    return path == "/v1" or path.startswith("/v1/")
+    return path == "/v1" or path.startswith(("/v1/", "/ofrep/"))
 
 
-def is_token(settings: Settings, offered: str) -> bool:
+def is_among(tokens: Sequence[str], offered: str) -> bool:
     """Compare in constant time, as digests, so that not even a token's length shows."""
     digest = _digest(offered)
-    return sum(hmac.compare_digest(digest, _digest(token)) for token in settings.tokens) > 0
+    return sum(hmac.compare_digest(digest, _digest(token)) for token in tokens) > 0
 
 
-def new_session(settings: Settings) -> str:
+def new_session(token: str) -> str:
     """A cookie that proves a sign-in until it expires or the token is withdrawn."""
-    return _session(settings.tokens[0], str(int(time.time()) + SESSION_SECONDS))
+    return _session(token, str(int(time.time()) + SESSION_SECONDS))
+
+
+def caller(request: Request) -> str | None:
+    """The fingerprint of the token that let a request in, if one was needed."""
+    token = request.scope.get(_CALLER)
+    return None if token is None else _digest(token).hex()[:8]
 
 
 class Gate:
@@ -68,13 +76,20 @@ class Gate:
                 )
             return _refuse_other_sites(request)
         scheme, _, offered = request.headers.get("authorization", "").partition(" ")
-        if scheme.lower() == "bearer" and is_token(settings, offered.strip()):
+        offered = offered.strip() if scheme.lower() == "bearer" else ""
+        if is_among(settings.tokens, offered):
+            request.scope[_CALLER] = offered
             return None
+        if is_among(settings.tokens_of_apps, offered):
+            if _FOR_APPS.fullmatch(path):
+                return None
+            return _refuse(403, "This is an app's token, which can only decide and report.")
         if is_api(path):
             return _refuse(
                 401, "Send the header Authorization: Bearer <token>, with a valid token."
             )
-        if path in _OPEN or path.startswith(f"{ASSETS}/") or _signed_in(settings, request):
+        request.scope[_CALLER] = token = _signed_in(settings, request)
+        if path in _OPEN or path.startswith(f"{ASSETS}/") or token:
             return _refuse_other_sites(request)
         return self._sign_in_page(request)
 
@@ -90,12 +105,14 @@ def _refuse_other_sites(request: Request) -> Response | None:
     return None if allowed else _refuse(403, "The Origin of this request is another site.")
 
 
-def _signed_in(settings: Settings, request: Request) -> bool:
+def _signed_in(settings: Settings, request: Request) -> str | None:
+    """The token with which the visitor did."""
     cookie = request.cookies.get(COOKIE, "")
     parts = re.fullmatch(r"([0-9]{1,12})\.[0-9a-f]{64}", cookie)
     if parts is None or int(parts[1]) < time.time():
-        return False
-    return any(hmac.compare_digest(cookie, _session(t, parts[1])) for t in settings.tokens)
+        return None
+    fitting = (t for t in settings.tokens if hmac.compare_digest(cookie, _session(t, parts[1])))
+    return next(fitting, None)
 
 
 def _session(token: str, expiry: str) -> str:

@@ -47,6 +47,7 @@ class Settings(BaseModel):
     database: SecretStr | None = None
     token: SecretStr | None = None
     previous_token: SecretStr | None = None
+    app_tokens: SecretStr | None = None
     allowed_hosts: _Hosts = ()
     webhook_hosts: _Hosts = ()
     webhook_retry_seconds: _Seconds = 2.0
@@ -77,12 +78,19 @@ class Settings(BaseModel):
             if (text := environment.get(PREFIX + name.upper(), "").strip())
         }
         try:
-            return cls.model_validate(given | {"limits": _limits(environment)})
+            settings = cls.model_validate(given | {"limits": _limits(environment)})
         except ValidationError as error:
             fault = error.errors()[0]
             name = PREFIX + str(fault["loc"][0]).upper()
             cause = fault["msg"].removeprefix("Value error, ").removesuffix(".")
             raise InputError(f"{name} is not valid. {cause}.") from None
+        apps = set(settings.tokens_of_apps)
+        if apps and not (settings.tokens and apps.isdisjoint(settings.tokens)):
+            raise InputError(
+                f"{PREFIX}APP_TOKENS would hold nobody back. Set {PREFIX}TOKEN too, to a secret "
+                "that is not among them."
+            )
+        return settings
 
     @property
     def tokens(self) -> tuple[str, ...]:
@@ -90,6 +98,12 @@ class Settings(BaseModel):
         if self.token is None:
             return ()
         return tuple(t.get_secret_value() for t in (self.token, self.previous_token) if t)
+
+    @property
+    def tokens_of_apps(self) -> tuple[str, ...]:
+        """Those that can only decide and report."""
+        text = self.app_tokens.get_secret_value() if self.app_tokens else ""
+        return tuple(text.replace(",", " ").split())
 
     @property
     def job_memory(self) -> int:

@@ -4,14 +4,16 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from perp_ope import LimitError, Request
 from perp_ope.hosting import Answer, HostedExperiment, unpack
-from perp_service import responses, tables
+from perp_service import clock, responses, tables
 from perp_service.jobs import webhooks
 from perp_service.jobs.processes import Processes, reading
 from perp_service.jobs.runner import Watch
+from perp_service.live import creating, standing, store
 from perp_service.requests import Checked, check_labels
 from perp_service.settings import Settings
 from perp_service.storage import experiments, jobs, leases, records, schema, submissions
@@ -35,7 +37,21 @@ def create(
     if earlier := records.created_before(database, schema.experiments, idempotency):
         return earlier
     reader, plan, columns = processes.call(begin, settings, request.text)
-    return experiments.add(database, request.text, reader, plan, idempotency, **columns)
+    return add(database, request.text, reader, plan, idempotency, **columns)
+
+
+def add(
+    database: Database,
+    request: object,
+    reader: dict[str, Any],
+    plan: experiments.Checkpoint,
+    idempotency: records.Idempotency | None,
+    **columns: Any,
+) -> str:
+    """Store what `begin` gave."""
+    if live := columns.get("live"):
+        columns["add_more"] = partial(store.add, document=live, first=plan.next_round)
+    return experiments.add(database, request, reader, plan, idempotency, **columns)
 
 
 def advance(
@@ -123,6 +139,8 @@ def begin(
 ) -> tuple[dict[str, Any], experiments.Checkpoint, dict[str, Any]]:
     """A new experiment's reader, its first plan and its own columns."""
     request = json.loads(text)
+    if is_live := request.get("live") is not None:
+        creating.check(request)
     if webhook := request.get("webhook"):
         webhooks.allowed_url(webhook["url"], settings)
         webhook = {"signature": "standard"} | webhook
@@ -134,7 +152,9 @@ def begin(
     with tables.arguments(reading(settings.database_url), request) as given:
         experiment = HostedExperiment(**given, limits=settings.limits)
     check_labels("policies", (row.policy for row in experiment.result().estimates), settings)
-    columns = {name: request.get(name) for name in ("name", "answer_seconds", "bound_lost")}
+    own = ("name", "answer_seconds", "bound_lost", "max_episodes")
+    columns = {name: request.get(name) for name in own}
+    columns["live"] = creating.terms(experiment, request, settings) if is_live else None
     columns["lease_seconds"] = request.get("lease_seconds") or settings.lease_seconds
     return experiment.reader.state(), _plan(experiment), columns | {"webhook": webhook}
 
@@ -170,12 +190,34 @@ def _round(request: Request) -> experiments.OpenRound:
 def describe(database: Database, experiment_id: str) -> responses.ExperimentSchema:
     """How an experiment stands at one moment."""
     with database.read() as connection:
+        is_live = experiments.get(connection, experiment_id).is_live
+    terms = store.terms_of(database, experiment_id) if is_live else None
+    with database.read() as connection:
         progress = experiments.get(connection, experiment_id)
         outcome = experiments.outcome(connection, experiment_id)
-        held = leases.open_now(connection, experiment_id)
-        shares = experiments.shares(connection, progress)
+        goal = _goal(progress, outcome["expected_episodes"])
+        more: dict[str, Any] = {
+            "leases": leases.open_now(connection, experiment_id),
+            "shares": experiments.shares(connection, progress),
+            "controls": experiments.recorded(connection, experiment_id),
+            "expected_end": goal and _likely_end(progress, goal),
+            "live": None,
+        }
+        if terms is not None:
+            more |= standing.members(connection, terms, progress, outcome, goal)
     if progress.lost and not progress.bound_lost:
         outcome["assumes"] = [*outcome.get("assumes", ()), _WRITTEN_OFF.format(progress.lost)]
-    return responses.ExperimentSchema(
-        **outcome | asdict(progress) | {"leases": held, "shares": shares}
-    )
+    return responses.ExperimentSchema(**outcome | asdict(progress) | more)
+
+
+def _goal(progress: experiments.ExperimentRecord, expected: int | None) -> int | None:
+    """The episodes at which it will end, by a pick or by its budget."""
+    known = [episodes for episodes in (expected, progress.max_episodes) if episodes]
+    return min(known) if known and progress.status == "running" else None
+
+
+def _likely_end(progress: experiments.ExperimentRecord, goal: int) -> float | None:
+    if not progress.episodes:
+        return None
+    pace = max(clock.now() - progress.created_at, 0.0) / progress.episodes
+    return standing.within_reach(max(goal - progress.episodes, 0) * pace)

@@ -32,13 +32,13 @@ def sign_in(
     token: Annotated[str, Form()] = "",
     next: Annotated[str, Form()] = "/",
 ) -> Response:
-    if not security.is_token(service.settings, token.strip()):
+    if not security.is_among(service.settings.tokens, token.strip()):
         return _form(next, wrong=True)
     on_this_site = re.fullmatch(r"/[a-z][\w/?&=%+.-]*", next, re.ASCII)
     response = RedirectResponse(next if on_this_site else "/", 303)
     response.set_cookie(
         security.COOKIE,
-        security.new_session(service.settings),
+        security.new_session(token.strip()),
         max_age=security.SESSION_SECONDS,
         httponly=True,
         samesite="lax",

@@ -6,7 +6,7 @@ from functools import partial
 from typing import IO, Annotated, Any
 
 from fastapi import APIRouter, Header, Query, Request
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BaseModel
 from starlette.concurrency import run_in_threadpool
 
 from perp_ope import InputError
@@ -47,20 +47,25 @@ def api_router(path: str, tag: str) -> APIRouter:
     return APIRouter(prefix=f"/v1{path}", tags=[tag], route_class=StrictRoute, responses=refusals)
 
 
-def taking(model: type[Creation]) -> dict[str, Any]:
-    """The description of a route whose body is read by `creation`."""
+def taking(model: type[BaseModel]) -> dict[str, Any]:
+    """The description of a route that reads its own body."""
     schema = {"$ref": f"#/components/schemas/{model.__name__}"}
     return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
 
 
+def check_json(request: Request) -> None:
+    """Refuse a body that is not declared to be JSON."""
+    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if not re.fullmatch(r"application/([\w.-]+\+)?json", kind):
+        raise InputError(
+            "The body must be JSON, sent with the header Content-Type: application/json."
+        )
+
+
 async def creation(service: Service, request: Request, model: type[Creation]) -> Checked:
     """A body that may hold tables. A large one is parsed and checked in a job process."""
-    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
     async with received(request, _INLINE_BYTES) as body:
-        if not re.fullmatch(r"application/([\w.-]+\+)?json", kind):
-            raise InputError(
-                "The body must be JSON, sent with the header Content-Type: application/json."
-            )
+        check_json(request)
         if body.file is None:
             return await run_in_threadpool(_check, body.content, model, service.settings)
         call = partial(service.processes.call, _check, model, service.settings, file=body.file)

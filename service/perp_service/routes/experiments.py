@@ -2,16 +2,18 @@
 
 from collections.abc import AsyncIterator
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import Request, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
-from perp_service import export, responses
+from perp_service import controls, export, responses, security
 from perp_service.context import Current
 from perp_service.jobs import rounds
 from perp_service.jobs.rounds import describe
+from perp_service.live.messages import TrafficRequest
+from perp_service.problems import documented
 from perp_service.requests import ExperimentRequest
 from perp_service.routes.common import After, Key, Limit, api_router, creation, listing, taking
 from perp_service.storage import experiments, records, schema
@@ -48,11 +50,34 @@ def read_experiment(service: Current, id: str) -> responses.ExperimentSchema:
 
 
 @router.post("/{id}/stop")
-async def stop_experiment(service: Current, id: str) -> responses.ExperimentSchema:
+async def stop_experiment(service: Current, id: str, request: Request) -> responses.ExperimentSchema:
     """End an experiment, keeping what is known. One that is already over is unchanged."""
-    await run_in_threadpool(experiments.stop, service.database, id)
+    await run_in_threadpool(controls.stop, service.database, id, security.caller(request))
     await service.wait_for("advance", id, 30)
     return await run_in_threadpool(describe, service.database, id)
+
+
+@router.post("/{id}/pause", responses=documented(409))
+def pause_experiment(service: Current, id: str, request: Request) -> responses.ExperimentSchema:
+    """Give everyone the reference. The live episodes that are under way are left out."""
+    controls.pause(service.database, id, security.caller(request), True)
+    return describe(service.database, id)
+
+
+@router.post("/{id}/resume", responses=documented(409))
+def resume_experiment(service: Current, id: str, request: Request) -> responses.ExperimentSchema:
+    """End a pause."""
+    controls.pause(service.database, id, security.caller(request), False)
+    return describe(service.database, id)
+
+
+@router.post("/{id}/traffic", responses=documented(409))
+def set_traffic(
+    service: Current, id: str, ask: TrafficRequest, request: Request
+) -> responses.ExperimentSchema:
+    """Change the share of new live episodes that are enrolled. Those under way keep their arms."""
+    controls.set_traffic(service.database, id, security.caller(request), ask.traffic)
+    return describe(service.database, id)
 
 
 @router.post("/{id}/retry")
@@ -68,12 +93,17 @@ async def retry_experiment(service: Current, id: str) -> responses.ExperimentSch
     response_class=StreamingResponse,
     responses={200: {"content": {"text/csv": {"schema": {"type": "string"}}}}},
 )
-async def export_log(service: Current, id: str) -> Response:
+async def export_log(
+    service: Current,
+    id: str,
+    everything: Annotated[
+        bool, Query(description="If live, also the episodes that are open or set aside.")
+    ] = False,
+) -> Response:
     """Give everything collected as a CSV log, or as counts if any answer was counts."""
     url = service.settings.database_url
-    parts = await service.apart(
-        "exports", partial(export.csv_parts, service.database, service.processes, url, id)
-    )
+    start = partial(export.csv_parts, service.database, service.processes, url, id, everything)
+    parts = await service.apart("exports", start)
 
     async def text() -> AsyncIterator[bytes]:
         while (part := await service.apart("exports", partial(next, parts, None))) is not None:

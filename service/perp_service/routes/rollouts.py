@@ -38,7 +38,7 @@ _ROWS = {
 }
 
 
-@router.post("", response_model=responses.LeaseSchema, responses=_NO_WORK | documented(410))
+@router.post("", response_model=responses.LeaseSchema, responses=_NO_WORK | documented(409, 410))
 def take_lease(service: Current, id: str, ask: LeaseRequest, request: Request) -> Response:
     """Lease a share of the present round. A client gets the same lease until it answers."""
     one_arm = _is_first_client(request) if ask.one_arm is None else ask.one_arm

@@ -5,7 +5,7 @@ Every change to an experiment, its leases or its submissions first locks its row
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import lru_cache
 from typing import Any, Literal
@@ -13,13 +13,15 @@ from typing import Any, Literal
 from sqlalchemy import Connection, Table, bindparam, func, inspect, select
 
 from perp_ope.hosting import Status
+from perp_service import clock
 from perp_service.errors import NotFoundError
 from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
-from perp_service.storage.schema import definitions, experiments, rounds, snapshots, updates
+from perp_service.storage.schema import controls, definitions, experiments, rounds, snapshots, updates
 
 Stage = Literal[Status, "failed"]
 """An experiment has `failed` if a round could not be planned."""
+Action = Literal["traffic", "pause", "resume", "stop"]
 
 _CHANGE = experiments.update().where(experiments.c.id == bindparam("experiment"))
 
@@ -49,6 +51,9 @@ class ExperimentRecord:
     answer_seconds: float | None
     bound_lost: bool | None
     error: dict[str, Any] | None
+    is_live: bool
+    max_episodes: int | None
+    ended_at: float | None
 
     @property
     def collecting(self) -> bool:
@@ -103,6 +108,9 @@ def add(
     reader: dict[str, Any],
     plan: Checkpoint,
     idempotency: records.Idempotency | None,
+    *,
+    live: dict[str, Any] | None = None,
+    add_more: Callable[[Connection, str], None] | None = None,
     **columns: Any,
 ) -> str:
     """Store a new experiment with its first round. `columns` are its name and its settings."""
@@ -111,14 +119,17 @@ def add(
 
     def add_parts(connection: Connection) -> None:
         definition = {"request": request, "reader": reader, "first_state": plan.state}
-        connection.execute(definitions.insert(), its | definition)
+        connection.execute(definitions.insert(), its | definition | {"live": live})
         snapshot = {"version": 0, "told": 0, "state": plan.state, "outcome": plan.outcome}
         connection.execute(snapshots.insert(), its | snapshot)
         _follow(connection, lock(connection, experiment_id), plan)
+        if add_more is not None:
+            add_more(connection, experiment_id)
 
     values = dict.fromkeys(("submissions", "round", "wanted", "answered"), 0) | {
         "id": experiment_id,
         "status": "running",
+        "is_live": live is not None,
         "episodes": plan.outcome["episodes"],
     }
     return records.create_once(database, experiments, values | columns, idempotency, add_parts)
@@ -136,6 +147,8 @@ def lock(connection: Connection, experiment_id: str) -> ExperimentRecord:
 
 def change(connection: Connection, progress: ExperimentRecord, **values: Any) -> ExperimentRecord:
     """Set some fields of a locked experiment."""
+    if values.get("status", "running") not in ("running", "failed"):
+        values["ended_at"] = progress.ended_at or clock.now()
     connection.execute(_CHANGE, values | {"experiment": progress.id})
     return replace(progress, **values)
 
@@ -146,7 +159,9 @@ def outcome(connection: Connection, experiment_id: str) -> dict[str, Any]:
 
 
 def definition(
-    connection: Connection, experiment_id: str, name: Literal["reader", "request", "first_state"]
+    connection: Connection,
+    experiment_id: str,
+    name: Literal["reader", "request", "first_state", "live"],
 ) -> Any:
     """One of the things that are fixed when an experiment is made."""
     return _part(connection, definitions, name, experiment_id)
@@ -225,12 +240,39 @@ def queue_planning(connection: Connection, progress: ExperimentRecord) -> bool:
     return progress.error is None
 
 
-def stop(database: Database, experiment_id: str) -> None:
+def stop(database: Database, experiment_id: str, token: str | None = None) -> None:
     """Hand out no more leases, and queue the telling of what has come in."""
     with database.write() as connection:
         progress = lock(connection, experiment_id)
         if progress.status in ("running", "failed"):
             queue_planning(connection, change(connection, progress, status="stopped"))
+            record(connection, progress, "stop", token)
+
+
+def record(
+    connection: Connection,
+    progress: ExperimentRecord,
+    action: Action,
+    token: str | None,
+    traffic: float | None = None,
+) -> None:
+    """Note what has been done to a locked experiment. `token` is a token's fingerprint."""
+    its = {"experiment_id": progress.id}
+    number = connection.scalar(select(func.count()).select_from(controls).filter_by(**its)) or 0
+    done = {"at": clock.now(), "action": action, "traffic": traffic, "token": token}
+    connection.execute(controls.insert(), its | done | {"number": number + 1})
+
+
+def recorded(connection: Connection, experiment_id: str) -> Sequence[Any]:
+    """All that `record` has noted, in order."""
+    query = controls.select().filter_by(experiment_id=experiment_id)
+    return connection.execute(query.order_by(controls.c.number)).all()
+
+
+def shares_by_round(connection: Connection, experiment_id: str) -> Sequence[dict[str, float]]:
+    """Those of each round that had arms."""
+    query = select(rounds.c.shares).filter_by(experiment_id=experiment_id)
+    return [arms for arms in connection.scalars(query.order_by(rounds.c.number)) if arms]
 
 
 def fail(database: Database, experiment_id: str, error: dict[str, Any]) -> None:
@@ -317,7 +359,8 @@ def _follow(connection: Connection, progress: ExperimentRecord, plan: Checkpoint
         )
     )
     opened = change(connection, progress, round=number, wanted=asked.episodes, answered=0)
-    notify(connection, opened, "rollouts.wanted")
+    if not progress.is_live:
+        notify(connection, opened, "rollouts.wanted")
 
 
 def _part(connection: Connection, table: Table, name: str, experiment_id: str) -> Any:

@@ -19,7 +19,7 @@ import numpy as np
 from sqlalchemy import Connection, bindparam, func, select
 
 from perp_service import clock
-from perp_service.errors import NotFoundError, OverError
+from perp_service.errors import ConflictError, NotFoundError, OverError
 from perp_service.storage import experiments, records
 from perp_service.storage.database import Database
 from perp_service.storage.experiments import ExperimentRecord
@@ -134,6 +134,8 @@ def grant(
     """
     with database.write() as connection:
         progress = experiments.lock(connection, experiment_id)
+        if progress.is_live:
+            raise ConflictError("A live experiment has no leases. Call /decisions and /events.")
         if progress.status != "running":
             cause = f" {progress.error['detail']}" if progress.error else ""
             raise OverError(f"The experiment is over: its status is {progress.status}.{cause}")

@@ -20,6 +20,7 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    false,
 )
 
 metadata = MetaData(
@@ -106,6 +107,9 @@ experiments = Table(
     Column("answer_seconds", Double),
     Column("bound_lost", Boolean),
     Column("error", JSON(none_as_null=True)),
+    Column("is_live", Boolean, nullable=False, server_default=false()),
+    Column("max_episodes", BigInteger),
+    Column("ended_at", Double),
 )
 
 definitions = Table(
@@ -115,6 +119,7 @@ definitions = Table(
     Column("reader", JSON, nullable=False),
     Column("request", JSON, nullable=False),
     Column("first_state", Text, nullable=False),
+    Column("live", JSON(none_as_null=True)),
 )
 
 snapshots = Table(
@@ -183,6 +188,83 @@ submissions = Table(
     Column("is_json", Boolean, nullable=False),
     Column("answer", LargeBinary, nullable=False),
     Column("body", LargeBinary, nullable=False),
+)
+
+controls = Table(
+    "controls",
+    metadata,
+    _part_of("experiment"),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("at", Double, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("traffic", Double),
+    Column("token", Text),
+)
+
+live_experiments = Table(
+    "live_experiments",
+    metadata,
+    # A short key for its episodes, which halves their indexes.
+    Column("number", Integer, primary_key=True),
+    _part_of("experiment", primary_key=False),
+    Column("version", Integer, nullable=False),
+    Column("paused", Boolean, nullable=False),
+    Column("traffic", Double, nullable=False),
+    Column("sealed", Double, nullable=False),
+    Column("enrolled", BigInteger, nullable=False),
+    Column("tallies", JSON, nullable=False),
+    UniqueConstraint("experiment_id"),
+)
+
+live_versions = Table(
+    "live_versions",
+    metadata,
+    _part_of("experiment"),
+    Column("version", Integer, primary_key=True, autoincrement=False),
+    Column("starts_at", Double, nullable=False),
+    Column("traffic", Double, nullable=False),
+    Column("shares", JSON, nullable=False),
+    Column("otherwise", JSON, nullable=False),
+    Column("request_id", Text, nullable=False),
+    Column("prompt", Boolean, nullable=False),
+    Column("interrupts", Double),
+)
+
+# live/joining.py says what a row holds.
+live_episodes = Table(
+    "live_episodes",
+    metadata,
+    Column(
+        "experiment",
+        Integer,
+        ForeignKey("live_experiments.number", ondelete="CASCADE"),
+        primary_key=True,
+        autoincrement=False,
+    ),
+    Column("episode", Text, primary_key=True),
+    Column("position", Double),
+    Column("closes_at", Double, nullable=False),
+    Column("record", LargeBinary, nullable=False),
+    Index(None, "experiment", "position", "closes_at"),
+)
+
+# A live experiment's `updates`.
+live_looks = Table(
+    "live_looks",
+    metadata,
+    _part_of("experiment"),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("at", Double, nullable=False),
+    Column("sealed", Double, nullable=False),
+    Column("stop", Boolean, nullable=False),
+)
+
+live_drops = Table(
+    "live_drops",
+    metadata,
+    _part_of("experiment"),
+    Column("client", Text, primary_key=True),
+    Column("events", BigInteger, nullable=False),
 )
 
 jobs = Table(

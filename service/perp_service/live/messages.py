@@ -1,0 +1,143 @@
+"""What an app sends for a live experiment, and what it is answered."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal, NotRequired
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, with_config
+from typing_extensions import TypedDict
+
+from perp_service.live.assignment import LONGEST_ID, episode_id
+from perp_service.problems import Schema
+from perp_service.requests import Count, Label, Name, Number, Share, _Closed, _list, _object
+
+MOST_EVENTS = 20_000
+
+
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    moment = datetime.fromisoformat(value)
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+_Key = Annotated[
+    Annotated[str, Field(min_length=1, max_length=LONGEST_ID)] | Annotated[int, Field(strict=True)],
+    Field(union_mode="left_to_right"),
+    AfterValidator(episode_id),
+]
+_Moment = Annotated[
+    Number,
+    Field(ge=0, description="Seconds since 1970, or ISO 8601 text."),
+    BeforeValidator(_seconds, json_schema_input_type=float | datetime),
+]
+_StateField = Annotated[
+    Any, Field(description="A label, or an object with a label for each state column.")
+]
+
+
+@with_config(ConfigDict(extra="forbid"))
+class EndEvent(TypedDict):
+    """The episode will have no more decisions."""
+
+    type: Literal["end"]
+    id: _Key
+    episode: _Key
+
+
+@with_config(ConfigDict(extra="forbid"))
+class RewardEvent(TypedDict):
+    """Something that a step earned. Those of one step add up."""
+
+    type: Literal["reward"]
+    id: _Key
+    episode: _Key
+    step: Count
+    value: Number
+    metrics: NotRequired[_object(Number) | None]  # type: ignore[valid-type]
+
+
+@with_config(ConfigDict(extra="forbid"))
+class DecisionEvent(TypedDict):
+    """A decision that was made locally, under a `version` of the assignment, `at` some time."""
+
+    type: Literal["decision"]
+    id: _Key
+    episode: _Key
+    step: Count
+    state: NotRequired[_StateField]
+    action: Label
+    started_at: _Moment
+    version: NotRequired[Count]
+    at: NotRequired[_Moment]
+
+
+AnyEvent = Annotated[EndEvent | RewardEvent | DecisionEvent, Field(discriminator="type")]
+
+
+class Dropped(_Closed):
+    """How many events one sender has given up on, in all."""
+
+    client: Name
+    events: Count
+
+
+class EventBatch(_Closed):
+    """Events in any order. One that is wrong is refused alone."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {"events": [{"id": "e1", "episode": "u7", "type": "reward", "step": 1, "value": 1}]}
+            ]
+        }
+    )
+
+    events: _list(  # type: ignore[valid-type]
+        Annotated[Any, BeforeValidator(lambda e: e, json_schema_input_type=AnyEvent | Any)],
+        MOST_EVENTS,
+    )
+    dropped: Dropped | None = None
+
+
+class Fate(BaseModel):
+    """What became of an event. Only an `accepted` one adds anything."""
+
+    id: str | int | None
+    fate: Literal["accepted", "repeated", "late", "refused"]
+    cause: str | None = None
+
+
+class Fates(BaseModel):
+    """One for each event, in their order. Those accepted are on disk."""
+
+    events: list[Fate]
+
+
+class DecisionRequest(_Closed):
+    """An episode that needs an action."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"episode": "u7", "step": 1, "state": "busy"}]}
+    )
+
+    episode: _Key
+    step: Count
+    state: _StateField = None
+    started_at: _Moment | None = Field(
+        None, description="When the episode began. Needed only if it is also decided locally."
+    )
+
+
+class DecisionSchema(Schema):
+    """What to do."""
+
+    action: str
+    probability: float = Field(description="The action's chance under `arm`.")
+    arm: str = Field(description="The policy that chose it.")
+    enrolled: bool = Field(description="Whether the decision is part of the experiment.")
+
+
+class TrafficRequest(_Closed):
+    """The share of new episodes to enrol."""
+
+    traffic: Share
