@@ -103,7 +103,7 @@ class Settings(BaseModel):
     def tokens_of_apps(self) -> tuple[str, ...]:
         """Those that can only decide and report."""
         text = self.app_tokens.get_secret_value() if self.app_tokens else ""
-        return tuple(text.replace(",", " ").split())
+        return tuple(filter(None, map(str.strip, text.split(","))))
 
     @property
     def job_memory(self) -> int:

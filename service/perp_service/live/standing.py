@@ -65,11 +65,9 @@ def _likely_end(
     terms: store.Terms, versions: Sequence[store.StoredVersion], live: store.LiveRecord, goal: int
 ) -> float | None:
     """When `goal` episodes will have been scored, if users keep coming as they have so far."""
-    now, ends, exposure = clock.now(), [clock.now()], 0.0
-    for version in reversed(versions):
-        ends.append(min(version.starts_at, ends[-1]))
-    for version, (end, start) in zip(reversed(versions), pairwise(ends), strict=True):
-        exposure += version.traffic * (end - start)
+    now = clock.now()
+    spans = zip(versions, pairwise(store.edges(versions, now)), strict=True)
+    exposure = sum(version.traffic * (end - start) for version, (start, end) in spans)
     lacking = goal - live.enrolled + live.tallies.get("unscored", 0)
     if not (exposure and live.enrolled) or live.paused or (lacking > 0 and not live.traffic):
         return None

@@ -7,6 +7,7 @@ takes the experiment's lock first.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, select
@@ -193,6 +194,12 @@ def assignment(connection: Connection, terms: Terms, live: LiveRecord) -> dict[s
             break
     now = {"version": live.version, "paused": live.paused, "traffic": live.traffic}
     return terms.document | now | {"experiment": live.experiment_id, "versions": listed[::-1]}
+
+
+def edges(versions: Sequence[Version], end: float) -> list[float]:
+    """The times between which each version held, up to `end`. A later one can pre-empt it."""
+    starts = (version.starts_at for version in reversed(versions))
+    return list(accumulate(starts, min, initial=end))[::-1]
 
 
 def _first_under_way(connection: Connection, terms: Terms, live: LiveRecord) -> float:

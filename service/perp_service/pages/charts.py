@@ -1,20 +1,25 @@
-"""The figures of an experiment's intervals and regret bound, round by round."""
+"""The figures of an experiment's intervals, regret bound and shares."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 from numpy.typing import NDArray
 
 from perp_ope import Round
 from perp_ope.report.pages import figures
 
 _COLOURS = (figures.ACCENT, "#c2571a", "#13795b")
+_MORE_COLOURS = ("#8a55c4", "#d9a621", "#3aa6b9", "#c9558d", "#7d8f2a")
+_REFERENCE, _OTHERS, _OUTSIDE = "#4a5568", "#aab2bf", "#e8ecf2"
 _MOST_LINES = 60
 
 
@@ -26,6 +31,14 @@ class Chart:
     regret: Markup
     colours: dict[str, str]
     others: int
+
+
+@dataclass(frozen=True)
+class SharesChart:
+    """A drawing, and the label and colour of each of its bands."""
+
+    drawing: Markup
+    legend: list[tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -43,7 +56,7 @@ def chart(history: tuple[Round, ...], ranked: tuple[str, ...], epsilon: float) -
     points = defaultdict(list)
     for played in history:
         for row in played.estimates:
-            if row.interval is not None:
+            if row.interval is not None and played.total_episodes:
                 points[row.policy].append((played.total_episodes, row.difference, *row.interval))
     names = [name for name in ranked if name in points][:_MOST_LINES]
     if not names:
@@ -59,11 +72,50 @@ def chart(history: tuple[Round, ...], ranked: tuple[str, ...], epsilon: float) -
     return Chart(intervals, regret, colours, len(names) - len(colours))
 
 
+def shares_chart(
+    shares: Sequence[dict[str, float]],
+    edges: Sequence[float] | None,
+    reference: str,
+    ranked: Sequence[str],
+) -> SharesChart:
+    """Each arm's part of all episodes, between times that are the `edges`, or else by round."""
+    played = {name for arms in shares for name in arms}
+    named = [name for name in ranked if name in played]
+    legend = [(reference, _REFERENCE), *zip(named, _COLOURS + _MORE_COLOURS, strict=False)]
+    bands = [[arms.get(name, 0.0) for arms in shares] for name, _ in legend]
+    enrolled = np.array([sum(arms.values()) for arms in shares])
+    for band, label, colour in (
+        (enrolled - np.sum(bands, axis=0), f"{len(played) - len(legend)} more", _OTHERS),
+        (1 - enrolled, "not enrolled", _OUTSIDE),
+    ):
+        if band.max() > 1e-9:
+            bands.append(band.tolist())
+            legend.append((label, colour))
+
+    def draw(axes: Axes, narrow: bool) -> None:
+        x: Any = np.arange(len(shares) + 1) + 0.5
+        if edges is None:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            axes.set_xlabel("Round")
+        else:
+            x = [datetime.fromtimestamp(edge, UTC) for edge in edges]
+            ticks = AutoDateLocator(UTC, minticks=2, maxticks=5 if narrow else 9)
+            axes.xaxis.set_major_locator(ticks)
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks, UTC))
+        heights = [[*band, band[-1]] for band in bands]
+        axes.stackplot(x, heights, colors=[colour for _, colour in legend], step="post", lw=0)
+        axes.set(xlim=(x[0], x[-1]), ylim=(0, 1))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+    label = "Each policy's share of new episodes, over time"
+    return SharesChart(figures.figure(draw, height=220, label=label), legend)
+
+
 def _draw(tracks: Sequence[_Track], axes: Axes, narrow: bool) -> None:
     axes.axhline(0, color=figures.INK, linewidth=0.8)
     for place, track in reversed(list(enumerate(tracks))):
         banded = place < len(_COLOURS)
-        colour = _COLOURS[place] if banded else "#aab2bf"
+        colour = _COLOURS[place] if banded else _OTHERS
         x, last = track.episodes, track.episodes[-1]
         if place == 0:
             axes.fill_between(x, track.low, track.high, color=colour, alpha=0.1, linewidth=0)

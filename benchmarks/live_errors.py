@@ -1,0 +1,57 @@
+"""Wrong picks of live experiments whose users take days, and whose events come in any order."""
+
+import json
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+
+from benchmarks.harness import publish, table
+from tests.support.live_users import FATIGUE, QUICK_AND_PATIENT, buyer, reader, site
+from tests.support.paths import MODELS
+from tests.support.slow_users import BUYS
+
+
+def measure(quick: bool) -> str:
+    runs, rows = 2 if quick else 100, []
+    fatigue = json.loads((MODELS / "hidden_truth.json").read_text())["fatigue"]["values"]
+    stories = (
+        ("`quick` and `patient`", QUICK_AND_PATIENT, buyer, 30, {n: BUYS[n][0] for n in BUYS}),
+        ("`fatigue`", FATIGUE, reader, 400, fatigue),
+    )
+    for name, request, user, a_day, values in stories:
+        with TemporaryDirectory() as folder, site(Path(folder)) as opened:
+            outcomes = [opened.run(request, user, a_day, seed) for seed in range(runs)]
+        bad = [p for p in values if values[p] < max(values.values()) - request["epsilon"]]
+        covered = sum(
+            low <= values[o["best"]] - values[o["reference"]] <= high
+            for o in outcomes
+            for low, high in [o["gain"]["interval"]]
+        )
+        rows.append(
+            (
+                name,
+                request["epsilon"],
+                f"{len(bad)} of {len(values)}",
+                a_day,
+                sum(o["status"] == "finished" for o in outcomes),
+                sum(o["best"] in bad for o in outcomes),
+                covered,
+                f"{median(o['episodes'] for o in outcomes):,.0f}",
+                f"{median(o['days'] for o in outcomes):.0f}",
+            )
+        )
+    header = ["Story", "ε", "Wrong policies", "New users a day", "Finished", "Wrong picks"]
+    header += ["Gain's interval holds", "Median episodes scored", "Median days"]
+    return f"""
+## Live traffic: wrong picks
+
+{runs} runs of each story at δ = 0.05, through the service's own join and looks, on a clock that is
+moved by hand. Users take one step a day. Events arrive shuffled and up to a day late, and a tenth
+of them twice. 1% of rewards and ends, and 0.01% of decisions, come after their window has closed.
+
+{table(header, rows)}
+"""
+
+
+if __name__ == "__main__":
+    publish("live_errors", measure)
