@@ -1,5 +1,6 @@
 """Wrong picks of live experiments whose users take days, and whose events come in any order."""
 
+import gc
 import json
 from pathlib import Path
 from statistics import median
@@ -13,6 +14,7 @@ from tests.support.slow_users import BUYS
 
 def measure(quick: bool) -> str:
     runs, rows = 2 if quick else 100, []
+    gc.freeze()  # As the server does.
     fatigue = json.loads((MODELS / "hidden_truth.json").read_text())["fatigue"]["values"]
     stories = (
         ("`quick` and `patient`", QUICK_AND_PATIENT, buyer, 30, {n: BUYS[n][0] for n in BUYS}),

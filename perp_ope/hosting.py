@@ -18,6 +18,8 @@ from perp_ope.data.tables.table import heading
 from perp_ope.data.write import counts_frame, log_frame
 from perp_ope.errors import InputError, mention, spelt
 from perp_ope.policies.rules import read_rules
+from perp_ope.policies.rules.patterns import parse as parse_pattern
+from perp_ope.policies.rules.patterns import steps as parse_steps
 from perp_ope.report.text import Digits
 from perp_ope.results.outcome import Status
 from perp_ope.validation import whole
@@ -25,7 +27,7 @@ from perp_ope.validation import whole
 __all__ = [
     "RESERVED", "Answer", "AnswerReader", "Digits", "HostedExperiment", "NamedFile", "Space",
     "Status", "counts_frame", "heading", "log_frame", "pack", "packed", "peek_columns",
-    "read_rules", "spelt", "unpack",
+    "parse_pattern", "parse_steps", "read_rules", "spelt", "unpack",
 ]  # fmt: skip
 
 

@@ -56,7 +56,7 @@ def episode_id(value: object) -> str:
     text = label(value)
     if not 0 < len(text) <= LONGEST_ID or not text.isprintable():
         raise ValueError(
-            f"The episode is {str(value)[:40]!r}. Give a whole number, or 1 to {LONGEST_ID} "
+            f"{str(value)[:40]!r} is no id. Give a whole number, or 1 to {LONGEST_ID} "
             "printable characters."
         )
     return text
@@ -124,17 +124,17 @@ class Playbook:
 
     def state(self, step: int, given: object) -> Labels:
         """A state, as a label or a mapping by column, in the rules' own spelling."""
-        values: Iterable[object] = (given,) if self.columns else ()
-        if isinstance(given, dict | Mapping):
-            values = map(given.get, self.columns)
-            if len(self.columns) == 1 and self.columns[0] not in given:
-                values = (given.get("state"),)
-        elif len(self.columns) > 1:
-            raise ValueError(f"The state must be an object with the members {list(self.columns)}.")
-        labels = tuple(map(label, values))
-        if sum(map(len, labels)) > self._longest and max(map(len, labels)) > self._longest:
-            raise ValueError(f"A label of the state has more than {self._longest:,} characters.")
-        return self._checked(step, labels)
+        columns = self.columns
+        values: Iterable[object] = (given,) if columns else ()
+        if isinstance(given, dict) or (not isinstance(given, str) and isinstance(given, Mapping)):
+            lone = len(columns) == 1 and columns[0] not in given
+            values = map(given.get, ("state",) if lone else columns)
+        elif len(columns) > 1:
+            raise ValueError(f"The state must be an object with the members {list(columns)}.")
+        try:
+            return self._checked(step, *values)
+        except TypeError:
+            raise ValueError("A state's labels must be numbers or text, and not lists.") from None
 
     def check_step(self, step: int) -> None:
         """Refuse a step that no episode has."""
@@ -150,8 +150,11 @@ class Playbook:
         action = pick(chances, draws(self.salt, step, episode)[0] if len(chances) > 1 else 0.0)
         return action, chances[action]
 
-    def _check(self, step: int, labels: Labels) -> Labels:
+    def _check(self, step: int, *values: object) -> Labels:
         self.check_step(step)
+        if any(len(str(value)) > self._longest for value in values):
+            raise ValueError(f"A label of the state has more than {self._longest:,} characters.")
+        labels = tuple(map(label, values))
         for column, text in zip(self.columns, labels, strict=True):
             if not text or not text.isprintable():
                 raise ValueError(f"The state needs {column!r}: a number, or printable text.")

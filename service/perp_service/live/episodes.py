@@ -99,8 +99,10 @@ def _moves(terms: store.Terms, record: dict[str, Any]) -> tuple[dict[int, Move],
     moves = {}
     for text, (state, action, at, _) in record["decisions"].items():
         step = int(text)
-        reward = _snapped(_total(rewards.pop(step, ())), terms.reward_range)
-        metrics = {name: _total(parts) for name, parts in amounts.pop(step, {}).items()}
+        reward, metrics = 0.0, {}
+        if step in rewards:
+            reward = _snapped(_total(rewards.pop(step)), terms.reward_range)
+            metrics = {name: _total(parts) for name, parts in amounts.pop(step, {}).items()}
         moves[step] = Move(tuple(state), action, at, reward, metrics)
     return moves, {step for step, values in rewards.items() if any(values)} | set(amounts)
 
@@ -135,5 +137,7 @@ def _total(values: Sequence[float]) -> float:
 
 def _snapped(total: float, ends: Sequence[float]) -> float:
     """A sum that only rounding has taken out of a range is at its end."""
+    if ends[0] <= total <= ends[1]:
+        return total
     within = min(max(total, ends[0]), ends[1])
     return within if abs(total - within) <= _ROUNDING * (ends[1] - ends[0]) else total

@@ -60,7 +60,7 @@ def _part(
 
 
 def _rows(
-    terms: store.Terms, episode: LiveEpisode, steps: Sequence[int], metrics: list[str], done: bool
+    terms: store.Terms, episode: LiveEpisode, steps: Sequence[int], metrics: list[str], whole: bool
 ) -> Iterator[list[Any]]:
     """A propensity is the action's chance given the episode so far, over the draw of the arm."""
     weights, began = episode.version.shares, _moment(episode.began)
@@ -78,7 +78,7 @@ def _rows(
         propensity = min(round(sum(weights.values()), 12), 1.0) if step <= episode.sound else ""
         measured = [reward, *(amounts.get(name, 0.0) for name in metrics)]
         drawn = [episode.arm, propensity, period, began, _moment(at)]
-        yield [key, step, *state, action, *measured, done, *drawn]
+        yield [key, step, *state, action, *measured, whole and step == steps[-1], *drawn]
 
 
 def _moment(seconds: float) -> str:

@@ -300,9 +300,10 @@ def _checked(terms: store.Terms, sent: Any, now: float) -> Any:
         event = _validate(sent)
         if event["type"] == "decision":
             event["state"] = terms.state(event["step"], event.get("state"))
-            event["action"] = action = terms.actions[label(event["action"])]
-            if action not in terms.actions.known:
-                return f"The action {action[:40]!r} is not one of the experiment's."
+            if event["action"] not in terms.actions.known:
+                event["action"] = action = terms.actions[label(event["action"])]
+                if action not in terms.actions.known:
+                    return f"The action {action[:40]!r} is not one of the experiment's."
             _check_start(event["started_at"], now)
         elif event["type"] == "reward":
             terms.check_step(event["step"])
@@ -310,7 +311,7 @@ def _checked(terms: store.Terms, sent: Any, now: float) -> Any:
             if abs(event["value"]) > high - low:  # A smaller one may be undone by another.
                 return f"The value {event['value']:g} is outside reward_range, {low:g} to {high:g}."
     except ValidationError as error:
-        fault = error.errors(include_url=False, include_input=False)[0]
+        fault = error.errors(include_url=False, include_input=False)[-1]
         member = f"{str(fault['loc'][1])[:40]}: " if fault["loc"][1:] else ""
         return f"{member}{fault['msg'].removeprefix('Value error, ')[:300].removesuffix('.')}."
     except ValueError as error:

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, with_config
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, with_config
 from typing_extensions import TypedDict
 
 from perp_service.live.assignment import LONGEST_ID, episode_id
@@ -20,16 +20,26 @@ def _seconds(value: Any) -> Any:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-_Key = Annotated[
-    Annotated[str, Field(min_length=1, max_length=LONGEST_ID)] | Annotated[int, Field(strict=True)],
-    Field(union_mode="left_to_right"),
-    AfterValidator(episode_id),
-]
-_Moment = Annotated[
-    Number,
-    Field(ge=0, description="Seconds since 1970, or ISO 8601 text."),
-    BeforeValidator(_seconds, json_schema_input_type=float | datetime),
-]
+def _either(usual: Any, other: Any, schema: dict[str, Any]) -> Any:
+    """The usual form is checked without a call into Python, which would double the cost."""
+    return Annotated[usual | other, Field(union_mode="left_to_right"), WithJsonSchema(schema)]
+
+
+_Key = _either(
+    Annotated[str, Field(strict=True, max_length=LONGEST_ID, pattern=r"^[!-~]+$")],
+    Annotated[Any, AfterValidator(episode_id)],
+    {"type": ["string", "number", "boolean"], "minLength": 1, "maxLength": LONGEST_ID},
+)
+_Whole = _either(
+    Annotated[int, Field(strict=True, ge=1, le=2**53)], Count, {"type": "integer", "minimum": 1}
+)
+_Seconds = Annotated[Number, Field(ge=0)]
+_Moment = _either(
+    _Seconds,
+    Annotated[_Seconds, BeforeValidator(_seconds)],
+    {"type": ["number", "string"], "description": "Seconds since 1970, or ISO 8601 text."},
+)
+_Action = Annotated[Label, Field(union_mode="left_to_right")]
 _StateField = Annotated[
     Any, Field(description="A label, or an object with a label for each state column.")
 ]
@@ -51,7 +61,7 @@ class RewardEvent(TypedDict):
     type: Literal["reward"]
     id: _Key
     episode: _Key
-    step: Count
+    step: _Whole
     value: Number
     metrics: NotRequired[_object(Number) | None]  # type: ignore[valid-type]
 
@@ -63,11 +73,11 @@ class DecisionEvent(TypedDict):
     type: Literal["decision"]
     id: _Key
     episode: _Key
-    step: Count
+    step: _Whole
     state: NotRequired[_StateField]
-    action: Label
+    action: _Action
     started_at: _Moment
-    version: NotRequired[Count]
+    version: NotRequired[_Whole]
     at: NotRequired[_Moment]
 
 
@@ -121,8 +131,9 @@ class DecisionRequest(_Closed):
     )
 
     episode: _Key
-    step: Count
-    state: _StateField = None
+    step: _Whole
+    state: _Action = Annotated[Label, Field(union_mode="left_to_right")]
+_StateField = None
     started_at: _Moment | None = Field(
         None, description="When the episode began. Needed only if it is also decided locally."
     )

@@ -270,9 +270,9 @@ def _frame(terms: store.Terms, told: list[LiveEpisode]) -> pd.DataFrame:
     """The sound steps. An episode that is set aside is cut off after them."""
     rows: list[tuple[Any, ...]] = []
     for number, episode in enumerate(told):
-        own = number, episode.arm, episode.cause is None
         for step in range(1, episode.sound + 1):
             move = episode.moves[step]
+            own = number, episode.arm, step == episode.sound and episode.cause is None
             amounts = (move.metrics.get(name, 0.0) for name in terms.metric_ranges)
             rows.append((*own, step, move.action, move.reward, *move.state, *amounts))
     columns = ["episode", "arm", "done", "step", "action", "reward"]
