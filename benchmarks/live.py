@@ -150,7 +150,9 @@ def measure(quick: bool) -> str:
                 Target(folder, port, process.pid, size)
                 for folder, (port, process), size in zip(folders, (few, many), sizes, strict=True)
             ]
-            turns = [[_figures(t, 1 if quick else 3) for t in targets] for _ in range(3 - 2 * quick)]
+            turns = [
+                [_figures(t, 1 if quick else 3) for t in targets] for _ in range(3 - 2 * quick)
+            ]
     small, large = (map(median, zip(*own, strict=True)) for own in zip(*turns, strict=True))
     names = (
         ("`Live.decide`, µs", "under 50"),

@@ -21,6 +21,7 @@ Chances = dict[str, float]
 LONGEST_ID = 200
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
 _FRACTION = re.compile(r"[-+]?[0-9]+\.[0-9]+")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _CACHED = 2**14
 
 
@@ -54,7 +55,7 @@ def label(value: object) -> str:
 def episode_id(value: object) -> str:
     """An episode's id as it is hashed and stored."""
     text = label(value)
-    if not 0 < len(text) <= LONGEST_ID or not text.isprintable():
+    if not 0 < len(text) <= LONGEST_ID or _CONTROL.search(text):
         raise ValueError(
             f"{str(value)[:40]!r} is no id. Give a whole number, or 1 to {LONGEST_ID} "
             "printable characters."
@@ -156,7 +157,7 @@ class Playbook:
             raise ValueError(f"A label of the state has more than {self._longest:,} characters.")
         labels = tuple(map(label, values))
         for column, text in zip(self.columns, labels, strict=True):
-            if not text or not text.isprintable():
+            if not text or _CONTROL.search(text):
                 raise ValueError(f"The state needs {column!r}: a number, or printable text.")
         state = tuple(known[text] for known, text in zip(self._spellings, labels, strict=True))
         if not self.chances(self.reference, step, state):

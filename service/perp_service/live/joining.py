@@ -141,7 +141,12 @@ class _Join:
         if made := record["decisions"].get(str(step)):
             policy = made[3] or record["arm"]
             chance = terms.chances(policy, step, tuple(made[0])).get(made[1], 0.0)
-            return {"action": made[1], "probability": chance, "arm": policy, "enrolled": not made[3]}
+            return {
+                "action": made[1],
+                "probability": chance,
+                "arm": policy,
+                "enrolled": not made[3],
+            }
         if "began" not in record:
             began = moment = now if ask.started_at is None else ask.started_at
             if ask.started_at is None:

@@ -50,7 +50,9 @@ def read_experiment(service: Current, id: str) -> responses.ExperimentSchema:
 
 
 @router.post("/{id}/stop")
-async def stop_experiment(service: Current, id: str, request: Request) -> responses.ExperimentSchema:
+async def stop_experiment(
+    service: Current, id: str, request: Request
+) -> responses.ExperimentSchema:
     """End an experiment, keeping what is known. One that is already over is unchanged."""
     await run_in_threadpool(controls.stop, service.database, id, security.caller(request))
     await service.wait_for("advance", id, 30)

@@ -17,7 +17,14 @@ from perp_service import clock
 from perp_service.errors import NotFoundError
 from perp_service.storage import jobs, records
 from perp_service.storage.database import Database
-from perp_service.storage.schema import controls, definitions, experiments, rounds, snapshots, updates
+from perp_service.storage.schema import (
+    controls,
+    definitions,
+    experiments,
+    rounds,
+    snapshots,
+    updates,
+)
 
 Stage = Literal[Status, "failed"]
 """An experiment has `failed` if a round could not be planned."""
