@@ -170,9 +170,9 @@ def measure(quick: bool) -> str:
 ## Live traffic: speed
 
 One worker on SQLite, where every answer waits for the disk, with the callers on the same machine.
-Each figure is the median of {len(turns)} turns, and ids are random. `/decisions` has {_CALLERS} callers, and half of
-its calls are for open episodes. `/events` takes batches of {_BATCH:,}: a new episode's decision, reward
-and end, and then a reward for an open episode chosen at random.
+Each figure is the median of {len(turns)} turns, and ids are random. `/decisions` has {_CALLERS}
+callers, and half of its calls are for open episodes. `/events` takes batches of {_BATCH:,}: a new
+episode's decision, reward and end, and then a reward for an open episode chosen at random.
 
 {table(["", "Target", *(f"{size:,} open episodes" for size in sizes), "Change"], rows)}
 """

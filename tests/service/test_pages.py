@@ -2,6 +2,9 @@
 
 import os
 import shutil
+import time
+from hashlib import sha256
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -9,9 +12,11 @@ from playwright.sync_api import expect, sync_playwright
 
 import perp_ope
 from examples.rentals_platform import Platform
-from perp_service import Client
+from perp_service import Client, controls
 from tests.service.platforms import POLICIES, SMALL, Run, as_csv, play
 from tests.service.servers import Server
+from tests.support.live_users import DAY, FATIGUE, reader
+from tests.support.live_users import site as past
 from tests.support.paths import MODELS
 from tests.support.programs import missing
 
@@ -169,6 +174,42 @@ def test_the_list_leads_to_an_experiments_intervals_eliminations_and_leases(page
     look(page, "experiment-markup")
     page.goto("/experiments/gone")
     expect(page.get_by_role("alert")).to_contain_text("no experiment")
+
+
+def test_the_decider_sees_the_gain_and_works_the_controls(page, site):
+    live = {"episode_seconds": 7 * DAY, "reward_seconds": 2 * DAY, "traffic": 0.5}
+    rules = [
+        row | {"policy": row["policy"].replace("idle_from5", MARKUP)} for row in FATIGUE["policies"]
+    ]
+    fresh = Run(site.http, SMALL, live={})
+    with past(site.folder / "past", now=time.time() - 24 * DAY) as opened:
+        request = FATIGUE | {"policies": rules, "max_episodes": 20_000, "name": "Push reminders"}
+        experiment = opened.create(request, live=live)
+        for state in islice(opened.days(experiment, reader, 300, seed=0), 24):
+            if state["days"] == 9:
+                controls.set_traffic(opened.database, experiment, None, 0.8)
+    with Server(site.folder / "past", token=TOKEN) as server:
+        page.context.route(f"{server.url}/**", lambda route: route.continue_())
+        visit(page, f"{server.url}/experiments/{experiment}")
+        state = server.http.get(f"/v1/experiments/{experiment}").json()
+        expect(page.locator("#verdict")).to_contain_text(f"a lift of {state['gain']['lift']:+.1%}")
+        expect(page.locator("#assumes")).to_contain_text("the 7 days after it began")
+        expect(page.locator("#end")).to_contain_text("at the pace so far")
+        expect(page.locator("#budget")).to_contain_text("of 20,000 episodes")
+        expect(page.locator("#health")).to_contain_text(f"{state['live']['enrolled']:,}")
+        look(page, "live")
+
+    page.context.clear_cookies()
+    visit(page, f"/experiments/{fresh.id}")
+    page.get_by_label("Traffic").fill("12.5")
+    for button in ("Change", "Pause", "Resume"):
+        page.get_by_role("button", name=button).click()
+    page.get_by_text("Stop the experiment").click()
+    page.get_by_role("button", name="Stop for good").click()
+    expect(page.locator("#record tbody tr")).to_have_count(4)
+    expect(page.locator("#record")).to_contain_text(sha256(TOKEN.encode()).hexdigest()[:8])
+    look(page, "live-stopped")
+    assert (fresh.state()["status"], fresh.state()["live"]["traffic"]) == ("stopped", 0.125)
 
 
 def test_an_evaluation_made_through_the_api_can_be_given_its_report(page, site):

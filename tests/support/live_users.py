@@ -156,6 +156,7 @@ class Site:
 @contextmanager
 def site(folder: Path, url: str | None = None, now: float = 1e9) -> Iterator[Site]:
     """A site, during which the service's clock is its own."""
+    folder.mkdir(exist_ok=True)
     settings = Settings(data_dir=folder, database=url)
     with closing(Database(settings.database_url)) as database:
         if database.is_sqlite:

@@ -3,7 +3,15 @@
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, with_config
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    with_config,
+)
 from typing_extensions import TypedDict
 
 from perp_service.live.assignment import LONGEST_ID, episode_id
@@ -132,8 +140,7 @@ class DecisionRequest(_Closed):
 
     episode: _Key
     step: _Whole
-    state: _Action = Annotated[Label, Field(union_mode="left_to_right")]
-_StateField = None
+    state: _StateField = None
     started_at: _Moment | None = Field(
         None, description="When the episode began. Needed only if it is also decided locally."
     )

@@ -55,7 +55,7 @@ async def take_events(service: Current, id: str, request: Request) -> Response:
 def read_assignment(
     service: Current, id: str, if_none_match: Annotated[str, Header()] = ""
 ) -> Response:
-    """Give all that a client needs to decide locally. The manual's page on live traffic says how."""
+    """Give all that a client needs to decide locally."""
     with service.database.read() as connection:
         live = store.get(connection, id)
     headers = {"ETag": f'"{live.version}"'}
