@@ -25,9 +25,25 @@ from perp_ope.results.outcome import Status
 from perp_ope.validation import whole
 
 __all__ = [
-    "RESERVED", "Answer", "AnswerReader", "Digits", "HostedExperiment", "NamedFile", "Space",
-    "Status", "counts_frame", "heading", "log_frame", "pack", "packed", "peek_columns",
-    "parse_pattern", "parse_steps", "read_rules", "spelt", "unpack",
+    "RESERVED",
+    "Answer",
+    "AnswerReader",
+    "Digits",
+    "HostedExperiment",
+    "NamedFile",
+    "Space",
+    "Status",
+    "counts_frame",
+    "heading",
+    "log_frame",
+    "pack",
+    "packed",
+    "parse_pattern",
+    "parse_steps",
+    "peek_columns",
+    "read_rules",
+    "spelt",
+    "unpack",
 ]  # fmt: skip
 
 
