@@ -1,7 +1,7 @@
 """What a platform sends back, checked and reduced to what merges: sums, and perhaps paths."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -23,6 +23,7 @@ from perp_ope.core.arrays import Flags, Floats, Ints
 from perp_ope.core.counts import CUT_OFF, ENDED, Counts, Shape
 from perp_ope.core.episodes import Episodes
 from perp_ope.core.labels import Space, match, nearest
+from perp_ope.data.logs.layout import Carried
 from perp_ope.data.reader import read_logs
 from perp_ope.data.scratch import Scratch
 from perp_ope.data.sources import NamedFile, Source, parts, peek_columns
@@ -30,7 +31,8 @@ from perp_ope.data.tables.table import heading
 from perp_ope.data.write import log_frame
 from perp_ope.diagnostics.dose_response import DoseSums
 from perp_ope.diagnostics.markov import LagStatistics
-from perp_ope.errors import InputError, placed
+from perp_ope.errors import InputError, mention, placed
+from perp_ope.evaluation.metrics.columns import metric_key
 from perp_ope.limits import Limits
 from perp_ope.notices import Notice
 from perp_ope.options.reading import ReadOptions
@@ -48,7 +50,8 @@ class Answer:
     rows: Sequence[Episodes] = ()
     """The coded rows, where they were asked for. They are neither merged nor stored."""
     paths: Episodes | None = None
-    """For robust mode, the episodes themselves. Their `ARM` is a candidate's place, or −1."""
+    """For robust mode, the episodes themselves. Their `ARM` is a candidate's place, or −1, and
+    their other columns are the metrics'."""
     space: Space | None = None
     """What the codes stand for, where the experiment lists no states."""
     doses: DoseSums | None = None
@@ -134,6 +137,8 @@ class AnswerReader:
     """In robust mode, the candidates' names. An answer must then be rows."""
     rulebook: Rulebook | None = None
     """Where the states are not listed. Each answer then has a space of its own."""
+    metric_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The further columns that an answer must have."""
 
     def read(self, source: Source, *, keep_rows: bool = False, earlier: bool = False) -> Answer:
         """Check log rows or counts, or raise `InputError`. `earlier` ones answer no request."""
@@ -146,6 +151,7 @@ class AnswerReader:
             if error.option is None:
                 raise
             columns = ", ".join(["episode", "step", *self.space.state_columns, "action", "reward"])
+            columns = ", ".join([columns, *(() if earlier else self.metric_ranges)])
             raise placed(
                 error,
                 after=f" An experiment's options are fixed, so here the rows must change: a log "
@@ -156,17 +162,20 @@ class AnswerReader:
         """As a log, an answer that was read with `keep_rows`."""
         paths = _joined(answer.rows) if answer.paths is None else answer.paths
         frame = log_frame(paths, answer.space or self.space, first_id)
+        for column in self.metric_ranges:
+            frame[column] = paths.columns[metric_key(column)]
         if (paths.columns[ARM] >= 0).any():
             frame[ARM] = np.array([*self.arms, ""], dtype=object)[paths.columns[ARM]]
         return frame
 
     def _read_paths(self, source: Source) -> Answer:
+        carried = [Carried(metric_key(c), c, "metric", "number") for c in self.metric_ranges]
         with Scratch() as scratch:
             tables = [table for _, table in parts(source, "logs", scratch)]
             stated = ARM not in map(heading, self.space.state_columns) and any(
                 ARM in map(heading, _column_names(table)) for table in tables
             )
-            answer, labels = self._read(tables, keep_rows=True, assigned=ARM if stated else None)
+            answer, labels = self._read(tables, True, ARM if stated else None, carried)
         if sum(map(len, answer.rows)) < answer.episodes:
             raise InputError(
                 "Robust mode scores whole episodes, and counts do not say which rows belong "
@@ -176,10 +185,21 @@ class AnswerReader:
             self.rulebook.check_covered(answer.counts, answer.space)
         places = np.array(_places("arm", labels, self.arms), dtype=np.int32)
         rows = [
-            replace(batch, columns={ARM: places[batch.columns["assigned"]]}) if stated else batch
+            replace(
+                batch,
+                columns={own.name: batch.columns[own.name] for own in carried}
+                | ({ARM: places[batch.columns["assigned"]]} if stated else {}),
+            )
             for batch in answer.rows
         ]
         paths = _joined(rows)
+        for column, (low, high) in self.metric_ranges.items():
+            values = paths.columns[metric_key(column)]
+            if len(outside := values[~((low <= values) & (values <= high))]):
+                raise InputError(
+                    f"The column {column!r} has {outside[0]:.10g}, and {mention('metric_range')} "
+                    f"gives it {low:.10g} to {high:.10g}."
+                )
         if stated and any(((np.diff(b.columns[ARM]) != 0) & (b.step[1:] > 0)).any() for b in rows):
             raise InputError(
                 "The arm changes within an episode. Each episode follows one candidate to its end: "
@@ -188,7 +208,11 @@ class AnswerReader:
         return replace(answer, paths=paths, rows=())
 
     def _read(
-        self, source: Source, keep_rows: bool, assigned: str | None = None
+        self,
+        source: Source,
+        keep_rows: bool,
+        assigned: str | None = None,
+        carried: Sequence[Carried] = (),
     ) -> tuple[Answer, tuple[str, ...]]:
         options = ReadOptions(
             state=self.space.state_columns,
@@ -200,7 +224,7 @@ class AnswerReader:
             limits=self.limits,
         )
         with read_logs(
-            source, options=options, space=None if self.rulebook else self.space
+            source, options=options, space=None if self.rulebook else self.space, carried=carried
         ) as logs:
             counts, episodes = logs.sample.logging, logs.sample.source
             notices = tuple(notice for notice in logs.notices if notice.code != "one_step")
@@ -234,7 +258,8 @@ class AnswerReader:
 
     def state(self) -> dict[str, Any]:
         """As strict JSON."""
-        return vars(self) | {
+        own = {name: held for name, held in vars(self).items() if name != "metric_ranges" or held}
+        return own | {
             "space": dump_space(self.space),
             "limits": asdict(self.limits),
             "rulebook": self.rulebook and self.rulebook.state(),
@@ -251,6 +276,7 @@ class AnswerReader:
             Limits(**state["limits"]),
             tuple(state.get("arms", ())),
             Rulebook.from_state(state["rulebook"]) if state.get("rulebook") else None,
+            {column: tuple(ends) for column, ends in state.get("metric_ranges", {}).items()},
         )
 
 
@@ -274,8 +300,18 @@ def path_columns(batch: Episodes) -> tuple[Ints, Flags, Ints, Ints, Ints, Floats
     return batch.lengths, cut, arm, batch.state, batch.action, batch.reward
 
 
+def metrics_in(batch: Episodes) -> list[str]:
+    """The keys of the columns that `path_columns` leaves out."""
+    return sorted(key for key in batch.columns if key.startswith(metric_key("")))
+
+
 def _joined(batches: Sequence[Episodes]) -> Episodes:
-    return paths_of(*map(np.concatenate, zip(*map(path_columns, batches), strict=True)))
+    paths = paths_of(*map(np.concatenate, zip(*map(path_columns, batches), strict=True)))
+    metrics = {
+        key: np.concatenate([batch.columns[key] for batch in batches])
+        for key in metrics_in(batches[0])
+    }
+    return replace(paths, columns={**paths.columns, **metrics})
 
 
 def _places(what: str, labels: Sequence[str], known: Sequence[str]) -> list[int | None]:

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ from perp_ope.adaptive.arms import arm_notices, arms_request
 from perp_ope.adaptive.budget import Budget
 from perp_ope.adaptive.history import Entry, estimates, rounds
 from perp_ope.adaptive.monitor import Monitor, blind_spot, cut_offs, failures_first, repeats
+from perp_ope.adaptive.scorecard import metric_notices, scorecard
 from perp_ope.adaptive.serialize import dump_counts, dump_proposal, load_counts, load_proposal
 from perp_ope.adaptive.setup import Setup, space_of
 from perp_ope.adaptive.strategies.base import Proposal, strategy_for
@@ -34,8 +35,9 @@ from perp_ope.results.outcome import Gain, Outcome, Request, Status
 from perp_ope.validation import whole
 
 _FORMAT = "perp-ope experiment"
-_VERSION = 2
-"""Version 2 adds robust mode and missing episodes. Whatever has neither is still saved as 1."""
+_VERSION = 3
+"""Version 2 adds robust mode and missing episodes, and 3 adds metrics and `minimize`. An experiment
+is saved in the earliest version that holds it."""
 _NOTHING = 1e-9
 """A reference that is worth less than so many ε gives no lift."""
 
@@ -48,7 +50,8 @@ class Experiment:
     It draws no random numbers, so the same answers always lead to the same requests.
 
     `mode="robust"` is an A/B/n test in which every candidate is scored on every episode. Its risk
-    holds with a hidden state and a changing platform, and it needs no `states`.
+    holds with a hidden state and a changing platform, and it needs no `states`. It alone takes
+    `metric`, `guardrail` and `minimize`, and then picks the best of those that pass.
     """
 
     _status: Status
@@ -70,6 +73,11 @@ class Experiment:
         reference: str | None = None,
         logs: Source | None = None,
         holdout: float = 0.0,
+        metric: str | Iterable[str] | Mapping[str, str] | None = None,
+        guardrail: str | Iterable[str] | Mapping[str, str] | None = None,
+        metric_range: Mapping[str, tuple[float, float]] | Iterable[str] | None = None,
+        guardrail_tolerance: Mapping[str, float] | None = None,
+        minimize: bool = False,
         explore: str = "any",
         max_episodes: int | None = None,
         min_batch: int | None = None,
@@ -133,10 +141,11 @@ class Experiment:
         """How the experiment stands, at any time."""
         setup, strategy, now = self._setup, self._strategy, self._entries[-1].standing
         names, problem, missing = setup.names, setup.problem, sum(self._missing.values())
-        current, blind = estimates(now, names), None
+        current, blind, card = estimates(now, names), None, {}
         if isinstance(strategy, RobustStrategy):
             best_value, reference_value = strategy.levels()
-            warnings = [*arm_notices(strategy, setup, missing)]
+            warnings = [*arm_notices(strategy, setup, missing), *metric_notices(strategy, setup)]
+            card = scorecard(strategy, setup)
         else:
             counts, pair = (
                 self._monitor.counts,
@@ -147,7 +156,7 @@ class Experiment:
             if self._status != "finished":
                 blind = blind_spot(counts, pooled=problem.stationary and strategy.pools_steps)
             warnings = [*self._monitor.notices, *cut_offs(counts, blind, setup.space)]
-        history, pick = rounds(self._entries, names, best_value), current[now.best]
+        history, pick = rounds(self._entries, names, best_value, problem.sign), current[now.best]
         left = None if blind else strategy.episodes_left()
         if self._status == "running" and (confirming := self._confirming()):
             left = confirming.episodes
@@ -177,14 +186,19 @@ class Experiment:
             assumes=(*void, *strategy.assumes),
             missing=missing,
             policy=setup.frame([now.best]).drop(columns="policy"),
+            minimize=problem.minimize,
+            **card,
         )
 
     def to_json(self) -> str:
         """Everything needed to go on, as versioned JSON that later releases will read."""
         pending = self._proposal() if self._status == "running" else None
+        version = 2 if self._strategy.draws_arms or self._missing else 1
+        if self._setup.problem.metrics or self._setup.problem.minimize:
+            version = _VERSION
         state = {
             "format": _FORMAT,
-            "version": _VERSION if self._strategy.draws_arms or self._missing else 1,
+            "version": version,
             "tag": self._tag,
             "setup": self._setup.state(),
             "mode": self._mode,
@@ -242,6 +256,7 @@ class Experiment:
             limits,
             arms,
             setup.rulebook,
+            problem.metrics.ranges if problem.metrics else {},
         )
         self._monitor = Monitor.new(Shape(1, 1, 1) if arms else problem.shape)
         self._late = Counts.empty(problem.shape)

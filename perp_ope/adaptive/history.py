@@ -44,19 +44,23 @@ class Entry:
 def estimates(standing: Standing, names: Sequence[str]) -> tuple[PolicyEstimate, ...]:
     """Every policy against the reference."""
     columns = (standing.difference.tolist(), standing.radius.tolist(), standing.contenders.tolist())
+    statuses = standing.guardrails or [{}] * len(names)
     return tuple(
         PolicyEstimate(
             name,
             centre if math.isfinite(centre) else None,
             (centre - radius, centre + radius) if math.isfinite(centre + radius) else None,
             contender,
+            dict(own),
         )
-        for name, centre, radius, contender in zip(names, *columns, strict=True)
+        for name, centre, radius, contender, own in zip(names, *columns, statuses, strict=True)
     )
 
 
-def rounds(entries: Sequence[Entry], names: Sequence[str], best_value: float) -> tuple[Round, ...]:
-    """The history, with the reward given up against a policy that earns `best_value`."""
+def rounds(
+    entries: Sequence[Entry], names: Sequence[str], best_value: float, sign: float
+) -> tuple[Round, ...]:
+    """The history, with the reward given up against `best_value`. `sign` is the problem's."""
     totals = list(accumulate(entry.episodes for entry in entries))
     listed = []
     for number, (before, entry) in enumerate(pairwise(entries), 1):
@@ -68,7 +72,7 @@ def rounds(entries: Sequence[Entry], names: Sequence[str], best_value: float) ->
                 episodes=entry.episodes,
                 total_episodes=totals[number],
                 mean_return=entry.earned / max(entry.episodes, 1),
-                reward_given_up=best_value * entry.episodes - entry.earned,
+                reward_given_up=sign * (best_value * entry.episodes - entry.earned),
                 best=names[now.best],
                 regret_bound=float(now.regret_bound),
                 eliminated=tuple(compress(names, was & ~now.contenders)),

@@ -8,12 +8,13 @@ their paths in place of counts.
 import json
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from perp_ope.adaptive.answer import Answer, path_columns, paths_of
+from perp_ope.adaptive.answer import Answer, metrics_in, path_columns, paths_of
 from perp_ope.adaptive.serialize import dump_notices, dump_space, load_notices, load_space
 from perp_ope.core.arrays import Floats, Ints
 from perp_ope.core.counts import Counts, Shape
@@ -29,9 +30,11 @@ def pack(answer: Answer) -> bytes:
     arrays += _thin(
         counts.count, counts.reward_sum, counts.reward_sq_sum, counts.reward_min, counts.reward_max
     )
+    metrics = [] if answer.paths is None else metrics_in(answer.paths)
     if answer.paths is not None:
         lengths, cut, *codes, reward = path_columns(answer.paths)
         arrays = [_narrow(lengths), cut, *map(_narrow, codes), reward]
+        arrays += [answer.paths.columns[key] for key in metrics]
     if memory is not None:
         tally = memory.tally
         arrays += [_narrow(tally.key)]
@@ -48,7 +51,7 @@ def pack(answer: Answer) -> bytes:
         "space": answer.space and dump_space(answer.space),
         "doses": answer.doses and answer.doses.sums.shape,
         "arrays": [[array.dtype.str, len(array)] for array in arrays],
-    }
+    } | ({"metrics": metrics} if metrics else {})
     return b"".join([json.dumps(header).encode(), b"\0", *(array.tobytes() for array in arrays)])
 
 
@@ -60,7 +63,9 @@ def unpack(packed: bytes) -> Answer:
         return Answer.from_state(header)
     arrays = _arrays(content, header["arrays"])
     if header.get("paths"):
-        paths, space = paths_of(*arrays), header["space"] and load_space(header["space"])
+        paths, space = paths_of(*islice(arrays, 6)), header["space"] and load_space(header["space"])
+        metrics = dict(zip(header.get("metrics", ()), arrays, strict=True))
+        paths = replace(paths, columns={**paths.columns, **metrics})
         counts, notices = paths.counts(Shape(*header["shape"])), load_notices(header["notices"])
         return Answer(counts, None, True, notices, paths=paths, space=space)
     step, state, action, after = (next(arrays).astype(np.int32) for _ in range(4))

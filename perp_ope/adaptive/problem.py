@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from perp_ope.adaptive.metrics import MetricTerms
 from perp_ope.core.arrays import Flags, Ints
 from perp_ope.core.counts import Shape
 from perp_ope.mdp.policies import Policies
@@ -30,6 +31,13 @@ class Problem:
     """The least share of the episodes that follow the reference."""
     everywhere: Ints | None = None
     """`kinds` over all the states there could be, where those in `shape` are only the ones met."""
+    minimize: bool = False
+    metrics: MetricTerms | None = None
+
+    @property
+    def sign(self) -> float:
+        """What turns a reward into something of which more is better, and back."""
+        return -1.0 if self.minimize else 1.0
 
     @property
     def kinds(self) -> Ints:

@@ -63,7 +63,8 @@ def dump_standing(standing: Standing) -> dict[str, Any]:
     """Every field by name."""
     arrays = {name: dump_array(getattr(standing, name)) for name in ("difference", "radius")}
     flags = {"contenders": standing.contenders.tolist(), "finished": bool(standing.finished)}
-    return vars(standing) | arrays | flags
+    state = vars(standing) | arrays | flags
+    return {name: held for name, held in state.items() if name != "guardrails" or held}
 
 
 def load_standing(state: dict[str, Any]) -> Standing:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from perp_ope.adaptive.metrics import MetricTerms
 from perp_ope.adaptive.problem import Problem, kinds_of
 from perp_ope.adaptive.rulebook import Rulebook, compiled_loosely, typical_states
 from perp_ope.adaptive.serialize import dump_notices, dump_space, load_notices, load_space
@@ -99,6 +100,8 @@ class Setup:
             stationary=options.stationary,
             allowed=allowed,
             holdout=options.holdout,
+            minimize=options.minimize,
+            metrics=MetricTerms.of(options, space),
         )
         notices = (*_reckless(options.delta), *compiled.notices, *_beyond_the_pilot(idle))
         setup = cls(space, tuple(compiled.names), problem, notices)
@@ -194,6 +197,10 @@ class Setup:
         problem, more = self.problem, dict[str, Any]()
         if problem.holdout:
             more["holdout"] = problem.holdout
+        if problem.minimize:
+            more["minimize"] = True
+        if problem.metrics:
+            more["metrics"] = problem.metrics.state()
         if self.rulebook:
             more |= {"rulebook": self.rulebook.state(), "kinds": problem.kinds.tolist()}
         return more | {
@@ -221,6 +228,8 @@ class Setup:
             policies=Policies(choice, np.array(state["mixtures"], dtype=np.float64)),
             allowed=allowed,
             holdout=state.get("holdout", 0.0),
+            minimize=state.get("minimize", False),
+            metrics=MetricTerms.from_state(state["metrics"]) if "metrics" in state else None,
             everywhere=np.array(state["kinds"]) if "kinds" in state else None,
             **stored,
         )

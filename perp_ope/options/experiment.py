@@ -1,6 +1,7 @@
 """The options of an experiment, real or simulated."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,7 +9,7 @@ from perp_ope.errors import InputError, mention
 from perp_ope.options.declaring import option
 from perp_ope.options.evaluation import ValueOptions
 from perp_ope.registry import MODES
-from perp_ope.validation import number, refusal, whole
+from perp_ope.validation import finite, number, refusal, several, whole
 
 WIDEST = 1e60
 """An experiment's variances hold a reward's fourth power, which has to stay a finite float."""
@@ -23,6 +24,32 @@ def _season(name: str, given: object) -> str:
         wanted = "weekly or fading, perhaps with a length in episodes, as in weekly:300"
         raise refusal(name, given, wanted)
     return f"{kind}:{length or SEASONS[kind]}"
+
+
+def _by_name(name: str, given: object, wanted: str) -> dict[str, tuple[float, ...]]:
+    """From a mapping, or from texts such as `quit=0,1`. What is not numbers comes as none."""
+    texts = (str(text).rpartition("=")[::2] for text in several(given))
+    pairs = list(given.items() if isinstance(given, Mapping) else texts)
+    found = {str(key).strip(): finite(value) for key, value in pairs}
+    if "" in found or len(found) < len(pairs):
+        raise refusal(name, given, wanted)
+    return found
+
+
+def _ranges(name: str, given: object) -> dict[str, tuple[float, ...]]:
+    wanted = "each column once, with its lowest value and then a higher one, as in {'quit': (0, 1)}"
+    found = _by_name(name, given, wanted)
+    if not all(len(e) == 2 and -WIDEST < e[0] < e[1] <= WIDEST for e in found.values()):
+        raise refusal(name, given, wanted)
+    return found
+
+
+def _tolerances(name: str, given: object) -> dict[str, float]:
+    wanted = "each metric once, with a number above 0, as in {'quit': 0.001}"
+    found = _by_name(name, given, wanted)
+    if not all(len(own) == 1 and own[0] > 0 for own in found.values()):
+        raise refusal(name, given, wanted)
+    return {metric: own[0] for metric, own in found.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +113,21 @@ class ExperimentOptions(SimulationOptions):
         default=0.0,
         check=number(lambda h: 0 <= h <= 0.99, "a share from 0 to 0.99, such as 0.05"),
     )
+    metric_range: Mapping[str, tuple[float, float]] | None = option(
+        "pairs",
+        "For each column of a metric, the least and the most that one row can have.",
+        "experiment",
+        "COLUMN=LOW,HIGH",
+        check=_ranges,
+    )
+    guardrail_tolerance: Mapping[str, float] | None = option(
+        "pair",
+        "A candidate that is shown to lie this near a metric's bound is dropped. For a lift it is "
+        "a share. Default: a quarter of the bound's size.",
+        "experiment",
+        "METRIC=AMOUNT",
+        check=_tolerances,
+    )
     explore: str = option(
         "text",
         "candidates: play only what some candidate plays there, as robust mode always does.",
@@ -115,6 +157,12 @@ class ExperimentOptions(SimulationOptions):
                 f"{mention('holdout')} keeps whole episodes on the reference, and {self.mode} mode "
                 f"has no arms. Leave it out, or use {mention('mode', 'robust')}."
             )
+        for name in ("guardrail", "metric", "metric_range", "guardrail_tolerance", "minimize"):
+            if getattr(self, name) and self.mode != "robust":
+                raise InputError(
+                    f"{mention(name)} is for robust experiments, and {self.mode} mode only seeks "
+                    f"the most of one reward. Leave it out, or use {mention('mode', 'robust')}."
+                )
         if (self.min_batch or 1) > (self.max_batch or math.inf):
             raise InputError(
                 f"{mention('min_batch')} is {self.min_batch}, which is more than "

@@ -11,6 +11,7 @@ from perp_ope.validation import finite, number, refusal, several
 
 GuardrailStatus = Literal["passed", "failed", "open"]
 
+_DECIDING = "evaluate experiment"
 _NAME = r'\s*(?:"([^"]+)"\s*|([^"/]+))'
 _FORMULA = re.compile(rf"{_NAME}(?:/{_NAME})?")
 _GUARDRAIL = re.compile(r"(?s)(.+)(<=|>=|[<>≤≥])([^<>=≤≥%]+)(%?)")
@@ -98,25 +99,41 @@ class MetricOptions(OptionGroup):
     """Metrics, guardrails and segments."""
 
     metric: tuple[Metric, ...] | None = option(
-        "texts", "Another outcome to report, or the ratio of two totals.", "evaluate",
-        "COLUMN|NAME=TOP/BOTTOM", check=_metrics,
+        "texts",
+        "Another outcome to report, or the ratio of two totals.",
+        _DECIDING,
+        "COLUMN|NAME=TOP/BOTTOM",
+        check=_metrics,
     )
     guardrail: tuple[Guardrail, ...] | None = option(
-        "texts", "A bound on a metric's difference or lift that a policy must be shown to keep, "
-        "as in quit<=+0.006 or retention>=-1%.", "evaluate", "RULE", check=_guardrails,
+        "texts",
+        "A bound on a metric's difference or lift that a policy must be shown to keep, "
+        "as in quit<=+0.006 or retention>=-1%.",
+        _DECIDING,
+        "RULE",
+        check=_guardrails,
     )
+    minimize: bool = option("flag", "Less is better, as with a cost.", _DECIDING, default=False)
     segment: tuple[str, ...] | None = option(
-        "columns", "Give the result again for each value that this has at an episode's start.",
-        "evaluate", "COLUMN", check=_segments,
+        "columns",
+        "Give the result again for each value that this has at an episode's start.",
+        "evaluate",
+        "COLUMN",
+        check=_segments,
     )
     cap: float | None = option(
-        "number", "Cap amounts at this quantile of the non-zero ones. Guardrails are not capped.",
-        "evaluate", "QUANTILE",
+        "number",
+        "Cap amounts at this quantile of the non-zero ones. Guardrails are not capped.",
+        "evaluate",
+        "QUANTILE",
         check=number(lambda q: 0.5 <= q < 1, "a quantile from 0.5 up to 1, such as 0.999"),
     )
     sequential: int | None = option(
-        "whole", "Make intervals and verdicts hold however often the growing log is evaluated. "
-        "They are tightest near this many episodes.", "evaluate", "N",
+        "whole",
+        "Make intervals and verdicts hold however often the growing log is evaluated. "
+        "They are tightest near this many episodes.",
+        "evaluate",
+        "N",
     )
 
     @property

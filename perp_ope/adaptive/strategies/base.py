@@ -8,6 +8,7 @@ from perp_ope.adaptive.problem import Problem
 from perp_ope.core.arrays import Flags, Floats
 from perp_ope.core.counts import Counts
 from perp_ope.core.episodes import Episodes
+from perp_ope.options.metrics import GuardrailStatus
 from perp_ope.registry import MODES, load
 
 ARM = "arm"
@@ -38,6 +39,8 @@ class Standing:
     """Each policy's estimated value, less the reference's."""
     radius: Floats
     """The half-width of an interval around `difference`."""
+    guardrails: Sequence[Mapping[str, GuardrailStatus]] = ()
+    """If there are any, each policy's statuses by metric."""
 
 
 class Strategy(Protocol):

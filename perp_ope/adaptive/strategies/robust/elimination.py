@@ -31,26 +31,35 @@ class Interim:
         """The most by which each rival may beat the leader."""
         return self.gaps.estimate + self.radius + self.gaps.slack
 
+    def select(self, keep: Flags) -> "Interim":
+        """With only some of the rivals."""
+        gaps, radius = self.gaps.select(keep), self.radius[keep]
+        return Interim(self.leader, self.rivals[keep], gaps, radius, self.risk)
+
 
 def analyse(
     problem: Problem,
     sums: PairSums,
     alive: Flags,
+    eligible: Flags,
     contrasts: Callable[[Ints, int], Contrasts],
     span: float,
 ) -> Interim:
     """Bound each survivor's lead over the leader, and drop those whose bound is below 0.
 
     Pairs weigh the rounds in their own ways, so the leader is the policy that trails any other by
-    least. δ is shared among the survivors, and shared again whenever some drop out.
+    least. δ is shared among the survivors, and shared again whenever some drop out. Only one that
+    is `eligible` may lead. With none, the reference stands in, and nothing is bounded or dropped.
     """
     survivors, estimates, variances = np.flatnonzero(alive), sums.gaps, sums.variances
     while True:
-        behind = estimates[np.ix_(survivors, survivors)].max(axis=0)
-        leader = int(survivors[np.argmax(behind <= behind.min() + _TIE * problem.epsilon)])
+        leader = 0
+        if len(able := survivors[eligible[survivors]]):
+            behind = estimates[np.ix_(able, able)].max(axis=0)
+            leader = int(able[np.argmax(behind <= behind.min() + _TIE * problem.epsilon)])
         rivals = survivors[survivors != leader]
         gaps = contrasts(rivals, leader)
-        if not len(rivals) or not sums.weight[leader, leader]:
+        if not len(rivals) or not len(able) or not sums.weight[leader, leader]:
             return Interim(leader, rivals, gaps, np.full(len(rivals), math.inf), problem.delta)
         own = gaps.variance
         covariance = (own[:, None] + own - variances[np.ix_(rivals, rivals)]) / 2

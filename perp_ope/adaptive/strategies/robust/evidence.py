@@ -15,8 +15,11 @@ from perp_ope.core.arrays import Floats, Ints, ratio
 from perp_ope.estimators.mixture.scores import Scores
 from perp_ope.inference.confidence_sequence import critical_value, likelihood_reach
 
-_PSEUDO = 0.25
+PSEUDO = 0.25
 """The weight of one extreme pseudo-outcome in each gap's variance."""
+REFIT = 1.4
+"""A model is renewed once the episodes have grown by this factor. Each is kept for late answers,
+so their number grows only with the logarithm of the episodes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +107,7 @@ class PairSums:
     @property
     def variances(self) -> Floats:
         """Of those estimates."""
-        return ratio(self.squares + _PSEUDO * ratio(self.jumps, self.weight) ** 2, self.weight**2)
+        return ratio(self.squares + PSEUDO * ratio(self.jumps, self.weight) ** 2, self.weight**2)
 
     def state(self) -> dict[str, Any]:
         """As strict JSON."""
@@ -135,7 +138,7 @@ class Contrasts:
         """Some of them."""
         return Contrasts(*(column[keep] for column in vars(self).values()))
 
-    def radius(self, risk: float, epsilon: float, span: float) -> Floats:
+    def radius(self, risk: float, epsilon: Floats | float, span: Floats | float) -> Floats:
         """How far each gap may lie above its estimate, at this look or any other, slack aside."""
         typical = float(np.sqrt(2 * np.log(2 / risk)))
         # n episodes miss an outcome of chance p with chance (1 − p)^n.

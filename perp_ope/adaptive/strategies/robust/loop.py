@@ -1,7 +1,7 @@
 """The robust experiment: score every survivor on every episode, drop the losers, set the shares."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,11 +13,19 @@ from perp_ope.adaptive.serialize import dump_counts, load_counts
 from perp_ope.adaptive.strategies.base import ARM, Proposal, Standing, Strategy
 from perp_ope.adaptive.strategies.robust.compliance import Compliance
 from perp_ope.adaptive.strategies.robust.elimination import Interim, analyse
-from perp_ope.adaptive.strategies.robust.evidence import Allocation, Contrasts, PairSums
+from perp_ope.adaptive.strategies.robust.evidence import REFIT, Allocation, Contrasts, PairSums
 from perp_ope.adaptive.strategies.robust.forecast import VarianceCurve, variance_curve
+from perp_ope.adaptive.strategies.robust.guardrails import OPEN, PASSED, GuardrailBoard
+from perp_ope.adaptive.strategies.robust.ledger import MetricLedger
+from perp_ope.adaptive.strategies.robust.metric_gaps import MetricGaps
 from perp_ope.adaptive.strategies.robust.overlap import Overlap
-from perp_ope.adaptive.strategies.robust.shares import ShareDesign, even_shares, guarded
-from perp_ope.core.arrays import Floats, Ints, ratio
+from perp_ope.adaptive.strategies.robust.shares import (
+    ShareDesign,
+    even_shares,
+    growth_needed,
+    guarded,
+)
+from perp_ope.core.arrays import Flags, Floats, Ints, ratio
 from perp_ope.core.counts import Counts
 from perp_ope.core.episodes import Episodes, in_pieces
 from perp_ope.estimators.mixture.scores import mixture_scores
@@ -42,9 +50,14 @@ _STEADY = 0.3
 """The weights take each margin as 2 ε plus this much of its jump. An estimated gap would make them
 swing from round to round, and uneven weights waste episodes."""
 _REALLOCATE = 1.1
-_REFIT = 1.4
-"""The shares and the model are renewed once the episodes have grown by these factors. Each is kept
-for late answers, so their number grows only with the logarithm of the episodes."""
+"""The shares are renewed once the episodes have grown by this factor."""
+_WHILE_OPEN = 0.05
+"""The reference's least share while a contender has a guardrail open."""
+_GUARDED = (
+    "The best is the best of those that keep every guardrail by more than its tolerance. The risk "
+    "delta applies to each of three faults: a pick that trails it by more than epsilon, a policy "
+    "that passes though it breaks a guardrail, and one that fails though it keeps them all."
+)
 
 
 class RobustStrategy(Strategy):
@@ -63,8 +76,8 @@ class RobustStrategy(Strategy):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.original, self._merged = problem.distinct()
-        """For each policy here, its place among the problem's."""
+        self.original, self.merged = problem.distinct()
+        """For each policy here, its place among the problem's, and the other way round."""
         self._bounds = problem.return_bounds()
         self._span = float(self._bounds.span[0])
         self._overlap = Overlap.of(problem.kinds[:, self.original], self._bounds.span)
@@ -82,7 +95,14 @@ class RobustStrategy(Strategy):
         """The last answer's plan and episodes."""
         self._fitted: tuple[int, list[int], ValueTables] | None = None
         self._forecast: tuple[tuple[int, list[int], int], VarianceCurve] | None = None
+        self.ledger = problem.metrics and MetricLedger(problem, problem.metrics, self.original)
+        self.board = GuardrailBoard(problem.metrics, count, problem.delta)
+        self.metric_gaps: list[MetricGaps] = []
+        if len(self.board.status):
+            self.assumes = (*self.assumes, _GUARDED)
         self._allocate()
+        if self.ledger:
+            self._judge()
 
     def extend(self, problem: Problem) -> None:
         """Go on with the same problem, to which states have been appended."""
@@ -91,6 +111,8 @@ class RobustStrategy(Strategy):
             Counts(problem.shape, **counts.columns()) for counts in (self.counts, *self._models)
         )
         self._fitted = self._forecast = None
+        if self.ledger:
+            self.ledger.extend(problem)
 
     def warm_start(self, counts: Counts) -> None:
         """Earlier episodes only fit the model: how their actions were chosen is not known."""
@@ -100,12 +122,12 @@ class RobustStrategy(Strategy):
 
     def propose(self) -> Proposal:
         """Each candidate's share [P]: large batches far from the end, and small ones near it."""
-        plan, look = self._plans[-1], self._look
-        shares = np.zeros(len(self._merged))
+        plan, look = self._plans[-1], self._aim[0]
+        shares = np.zeros(len(self.merged))
         shares[self.original[plan.played]] = plan.shares
         episodes = float(max(_FIRST_BATCH, _FIRST_PER_ARM * len(plan.played)))
         if self._told:
-            hoped = self._needed(self._margin + _OPTIMISM * np.sqrt(look.gaps.variance))
+            hoped = self._needed(self._margin + _OPTIMISM * np.sqrt(look.gaps.variance), _OPTIMISM)
             hoped = hoped if math.isfinite(hoped) else 0.0
             most = max(self._told, episodes)
             episodes = min(max(hoped, _LEAST_GROWTH * most, episodes / 2), most)
@@ -124,12 +146,15 @@ class RobustStrategy(Strategy):
         jumps = self._overlap.select(plan.played).jumps(plan.shares)
         for batch in in_pieces(rows, TUNING.sums_cached // len(plan.played)):
             scores = mixture_scores(batch, policies, plan.shares, values, self.problem.discount)
+            scores = scores._replace(score=self.problem.sign * scores.score)
             copies = np.ones(len(batch)) if batch.copies is None else batch.copies
             arms = None
             if ARM in batch.columns:
-                arms = np.append(self._merged, -1)[batch.columns[ARM][batch.offsets[:-1]]]
+                arms = np.append(self.merged, -1)[batch.columns[ARM][batch.offsets[:-1]]]
             self._sums.add(plan, jumps, scores, copies, self._bounds.span)
             self.compliance.add(plan, batch, scores, copies, arms)
+            if self.ledger:
+                self.ledger.score(number, plan, batch, copies)
         if episodes := counts.episodes:
             self.counts += counts
             self._told, self._last = self._told + episodes, (number, episodes)
@@ -151,6 +176,17 @@ class RobustStrategy(Strategy):
         needed = self._needed(self._margin)
         return math.ceil(needed) if math.isfinite(needed) else None
 
+    def episodes_to_settle(self, optimism: float = 0.0) -> Floats:
+        """For each guardrail and policy [G, P], if the estimates and the shares hold."""
+        needed, number = np.full(self.board.status.shape, math.inf), len(self._plans) - 1
+        if self.ledger and self._told and not self.finished:
+            terms = self.ledger.terms
+            for g, breach in enumerate(self.board.breaches):
+                metric = terms.place(terms.guardrails[g])
+                weights = self.ledger.weights(metric, number, self._plans[number])
+                needed[g] = breach.episodes(weights * self._alive, optimism)
+        return needed
+
     def standing(self) -> Standing:
         """What is known so far. The intervals hold for all policies and rounds at once."""
         count = len(self.original)
@@ -159,16 +195,17 @@ class RobustStrategy(Strategy):
             gaps = self._contrasts(others, 0, two_sided=True)
             risk = self.problem.delta / (2 * (count - 1))
             reach = gaps.radius(risk, self.problem.epsilon, self._span) + gaps.slack
-            difference[others] = gaps.estimate
+            difference[others] = self.problem.sign * gaps.estimate
             radius[others] = np.minimum(reach, self._span + np.abs(gaps.estimate))
         difference[0] = radius[0] = 0.0
         return Standing(
             best=int(self.original[self._look.leader]),
-            contenders=self._alive[self._merged],
+            contenders=self._alive[self.merged],
             finished=self.finished,
             regret_bound=self._regret_bound,
-            difference=difference[self._merged],
-            radius=radius[self._merged],
+            difference=difference[self.merged],
+            radius=radius[self.merged],
+            guardrails=[*map(self.board.by_metric, self.merged)] if len(self.board.status) else (),
         )
 
     def levels(self) -> tuple[float, float]:
@@ -177,19 +214,20 @@ class RobustStrategy(Strategy):
         own, reference = ratio(
             self._sums.level[[leader, 0], leader], self._sums.weight[[leader, 0], leader]
         )
-        return float(own), float(reference)
+        return self.problem.sign * float(own), self.problem.sign * float(reference)
 
     @property
     def slack(self) -> float:
         """How much of the regret bound is owed to episodes that are not known to their end."""
         look = self._look
-        if not self._told:
+        if not self._told or np.isinf(look.radius).any():
             return 0.0
         return float(look.upper.max(initial=0.0) - (look.upper - look.gaps.slack).max(initial=0.0))
 
     def state(self) -> dict[str, Any]:
         """The sums, and every plan with its model."""
-        return {
+        more = self.ledger and {"metrics": self.ledger.state(), "board": self.board.status.tolist()}
+        return (more or {}) | {
             "counts": dump_counts(self.counts),
             "compliance": self.compliance.state(),
             "sums": self._sums.state(),
@@ -212,14 +250,54 @@ class RobustStrategy(Strategy):
         self._plans = [Allocation.from_state(plan) for plan in state["plans"]]
         self._missing, self._told = dict(state["missing"]), state["told"]
         self._last, self._fitted = tuple(state["last"]), None
+        if self.ledger:
+            self.ledger.restore(state["metrics"])
+            self.board.status.flat = np.ravel(state["board"])
         self._judge()
 
     @cached_property
     def _look(self) -> Interim:
-        return analyse(self.problem, self._sums, self._alive, self._contrasts, self._span)
+        return self._analyse(self.board.worst == PASSED)
+
+    @cached_property
+    def _aim(self) -> tuple[Interim, Flags]:
+        """What the next episodes are for: the gaps to the likely pick, and some guardrails [G, P].
+
+        The likely pick may not have passed yet. A rival that seems to break a guardrail is pressed
+        on that or on the reward, whichever would be rid of it sooner.
+        """
+        board, pressed = self.board, np.zeros(self.board.status.shape, dtype=bool)
+        if not self._told or not self._waiting:
+            return self._look, pressed
+        doubtful = board.doubtful
+        look = self._analyse(~doubtful.any(axis=0))
+        pressed[:, look.leader] = board.status[:, look.leader] == OPEN
+        growth = np.where(doubtful, [breach.growth() for breach in board.breaches], math.inf)
+        easiest = np.lexsort((~doubtful, growth), axis=0)[0, look.rivals]
+        room = self.problem.epsilon - look.gaps.estimate - look.gaps.slack
+        outrun = (room > 0) & (ratio(look.radius, room) ** 2 < growth[easiest, look.rivals])
+        guarded_out = doubtful[easiest, look.rivals] & ~outrun
+        pressed[easiest[guarded_out], look.rivals[guarded_out]] = True
+        return look.select(~guarded_out), pressed
+
+    @property
+    def _waiting(self) -> bool:
+        """Whether a contender has a guardrail open."""
+        return bool((self.board.worst[self._alive] == OPEN).any())
+
+    def _analyse(self, eligible: Flags) -> Interim:
+        alive = self._alive & (self.board.worst <= OPEN)
+        return analyse(self.problem, self._sums, alive, eligible, self._contrasts, self._span)
 
     def _judge(self) -> None:
-        vars(self).pop("_look", None)
+        for cached in ("_look", "_aim"):
+            vars(self).pop(cached, None)
+        if self.ledger:
+            self.metric_gaps = self.ledger.gaps(self._plans, self._missing, self._last)
+            passed = self.board.worst == PASSED
+            self.board.judge(self.metric_gaps)
+            if (self.board.worst[passed] != PASSED).any():
+                self._alive[:] = True  # Those that it had beaten are back in the running.
         look = self._look
         self._alive[:] = False
         self._alive[[look.leader, *look.rivals]] = True
@@ -231,7 +309,7 @@ class RobustStrategy(Strategy):
     @property
     def _margin(self) -> Floats:
         """How small each rival's radius and slack must get."""
-        return self.problem.epsilon - np.minimum(self._look.gaps.estimate, 0.0)
+        return self.problem.epsilon - np.minimum(self._aim[0].gaps.estimate, 0.0)
 
     def _contrasts(self, policies: Ints, base: int, two_sided: bool = False) -> Contrasts:
         sums, pairs = self._sums, (policies, base)
@@ -255,17 +333,20 @@ class RobustStrategy(Strategy):
             slack=ratio(sums.unknown[pairs] + unknown[policies], weight + lost[policies]),
         )
 
-    def _needed(self, margin: Floats) -> float:
-        """The episodes of the latest plan that bring every radius and slack within `margin`."""
-        look, plan = self._look, self._plans[-1]
+    def _needed(self, margin: Floats, optimism: float = 0.0) -> float:
+        """The episodes of the latest plan that bring every radius and slack within `margin`.
+
+        They also settle the guardrails that are pressed.
+        """
+        (look, pressed), plan = self._aim, self._plans[-1]
         gaps, room = look.gaps, margin - look.gaps.slack
-        if (room <= 0).any():
+        if (room <= 0).any() or self._alive[plan.played].sum() < self._alive.sum():
             return math.inf
         rivals, leader = (np.searchsorted(plan.played, p) for p in (look.rivals, look.leader))
-        now, then = (guarded(gaps.variance, gaps.jump * aim) for aim in (look.radius, room))
-        growth = (look.radius / room) ** 2 * then / now
+        growth = growth_needed(gaps, look.radius, room)
         more = (growth - 1) * self._sums.weight[look.rivals, look.leader]
-        return float((more / plan.weights[rivals, leader]).max(initial=0.0))
+        guardrails = self.episodes_to_settle(optimism)[pressed].max(initial=0.0)
+        return float((more / plan.weights[rivals, leader]).max(initial=guardrails))
 
     def _values(self, model: int, played: Ints) -> ValueTables:
         if self._fitted is None or self._fitted[:2] != (model, played.tolist()):
@@ -281,36 +362,59 @@ class RobustStrategy(Strategy):
 
     def _allocate(self) -> None:
         """Make the plan for the next requests, unless the last one still serves."""
-        promised = np.where(np.arange(len(self._alive)) == 0, self.problem.holdout, 0.0)
+        least = max(self.problem.holdout, _WHILE_OPEN * self._waiting)
+        promised, look = np.where(np.arange(len(self._alive)) == 0, least, 0.0), self._aim[0]
         played = np.flatnonzero(self._alive | (promised > 0))
         for last in self._plans[-1:]:
-            if len(last.played) == len(played) and self._told <= _REALLOCATE * last.episodes:
+            if np.array_equal(last.played, played) and self._told <= _REALLOCATE * last.episodes:
                 return
-        if self.counts.episodes > _REFIT * self._models[-1].episodes:
+        if self.counts.episodes > REFIT * self._models[-1].episodes:
             self._models.append(self.counts)
+        if self.ledger:
+            self.ledger.refit()
         model, counts = len(self._models) - 1, self._models[-1]
-        leader = int(np.searchsorted(played, self._look.leader))
+        leader = int(np.searchsorted(played, look.leader))
         shares, centre = even_shares(promised[played]), np.zeros(len(played))
         variance = self._span**2 / 4 * (1 / shares + 1 / shares[leader])
         if len(counts) and not self.finished:
             starts, values = counts.starts, self._values(model, played)
             starts = ratio(starts, starts.sum(keepdims=True))
-            centre = starts @ values.v[0, : len(starts)]
+            centre = self.problem.sign * (starts @ values.v[0, : len(starts)])
             design = self._design(played, leader, starts, values, promised[played])
             if self._told:
-                shares = design.solve(_LOOKAHEAD * max(self._told, _FIRST_BATCH))
+                others = list(self._guardrail_designs(played, design.unknown))
+                shares = design.solve(_LOOKAHEAD * max(self._told, _FIRST_BATCH), others)
             steady = np.full(len(played), 2 * self.problem.epsilon)
             if self._told:
-                rivals = np.searchsorted(played, self._look.rivals)
-                steady[rivals] += _STEADY * self._look.gaps.jump
+                rivals = np.searchsorted(played, look.rivals)
+                steady[rivals] += _STEADY * look.gaps.jump
             variance = replace(design, margin=steady).variances(shares)
         variance[leader] = 0.0
         self._plans.append(Allocation(played, shares, variance, centre, model, self._told))
+        if self.ledger:
+            self.ledger.plan(len(self._plans) - 1, self._plans[-1])
+
+    def _guardrail_designs(self, played: Ints, unknown: float) -> Iterator[ShareDesign]:
+        """For each guardrail that is pressed, in the units of its metric's top."""
+        for g, breach in enumerate(self.board.breaches):
+            gaps, radius = breach.gaps, breach.radius
+            radius = np.where(np.isfinite(radius), radius, np.sqrt(gaps.variance) / _DOUBT)
+            margin = np.hypot(breach.margin, _DOUBT * radius)
+            pressed = self._aim[1][g] & (breach.slope > 0) & (gaps.variance > 0)
+            if self.ledger and pressed.any():
+                terms, own = self.ledger.terms, pressed[played]
+                design = self.ledger.design(terms.place(terms.guardrails[g]), played, unknown)
+                information = ratio(breach.slope**2, guarded(gaps.variance, gaps.jump * margin))
+                yield replace(
+                    design,
+                    margin=np.where(own, ratio(margin, breach.slope)[played], design.margin),
+                    information=np.where(own, information[played], math.inf),
+                )
 
     def _design(
         self, played: Ints, leader: int, starts: Floats, values: ValueTables, promised: Floats
     ) -> ShareDesign:
-        problem, look = self.problem, self._look
+        problem, look = self.problem, self._aim[0]
         key = len(self._models), played.tolist(), leader
         if self._forecast is None or self._forecast[0] != key:
             self._forecast = (
@@ -326,7 +430,7 @@ class RobustStrategy(Strategy):
                 ),
             )
         margin, information = np.full((2, len(played)), [[problem.epsilon], [math.inf]])
-        if self._told:
+        if self._told and len(look.rivals):
             rivals = np.searchsorted(played, look.rivals)
             aim = np.maximum(_DROP * (self._margin - problem.epsilon), _FAR * self._margin.min())
             margin[rivals] = np.hypot(

@@ -5,11 +5,13 @@ shares minimise the largest 1 / (margin² · information) after n more episodes.
 total variance, and make up for what earlier rounds left short.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from perp_ope.adaptive.design import smoothed_max
+from perp_ope.adaptive.strategies.robust.evidence import Contrasts
 from perp_ope.adaptive.strategies.robust.forecast import VarianceCurve
 from perp_ope.adaptive.strategies.robust.overlap import Overlap
 from perp_ope.core.arrays import Floats, ratio
@@ -41,16 +43,24 @@ class ShareDesign:
         """What one episode's variance comes to for each gap, once the guard is counted in."""
         return self._assess(shares)[0]
 
-    def solve(self, episodes: float) -> Floats:
-        """The shares for so many more episodes, by multiplicative updates."""
-        count = len(self.least)
+    def solve(self, episodes: float, others: Sequence["ShareDesign"] = ()) -> Floats:
+        """The shares for so many more episodes, by multiplicative updates.
+
+        The gaps of `others`, which are about the same policies, compete with its own.
+        """
+        count, designs = len(self.least), [self, *others]
+        margin = np.concatenate([design.margin for design in designs])
+        information = np.concatenate([design.information for design in designs])
+        if np.isinf(information).all():
+            return even_shares(self.least)
         floor = np.maximum(self.least, _EVEN / count * (1 - self.least.sum()))
         shares = best = _above(np.ones(count), floor)
         lowest, pace = np.inf, 0.5
         for _ in range(_ITERATIONS):
-            variance, slope = self._assess(shares)
-            reached = self.information + episodes / variance
-            cost = 1 / (self.margin**2 * reached)
+            assessed = (design._assess(shares) for design in designs)
+            variance, slope = map(np.concatenate, zip(*assessed, strict=True))
+            reached = information + episodes / variance
+            cost = 1 / (margin**2 * reached)
             if (height := float(smoothed_max(cost, _SHARPNESS))) < lowest:
                 pull = (cost / cost.max()) ** _SHARPNESS / (reached * variance**2) @ slope
                 best, pull, gained = shares, pull / (pull @ shares), 1 - height / lowest
@@ -99,6 +109,13 @@ def guarded(variance: Floats, guard: Floats) -> Floats:
     part = np.minimum(ratio(variance, guard), 1.0)
     costly: Floats = np.maximum(variance, guard / (2 - part))
     return costly
+
+
+def growth_needed(gaps: Contrasts, radius: Floats, room: Floats) -> Floats:
+    """By what factor each gap's evidence must grow to bring its `radius` down to `room`."""
+    now, then = (guarded(gaps.variance, gaps.jump * aim) for aim in (radius, room))
+    growth: Floats = (radius / room) ** 2 * then / now
+    return growth
 
 
 def even_shares(least: Floats) -> Floats:
