@@ -18,12 +18,13 @@ def measure(quick: bool) -> str:
     fatigue = json.loads((MODELS / "hidden_truth.json").read_text())["fatigue"]["values"]
     stories = (
         ("`quick` and `patient`", QUICK_AND_PATIENT, buyer, 30, {n: BUYS[n][0] for n in BUYS}),
-        ("`fatigue`", FATIGUE, reader, 400, fatigue),
+        ("`fatigue`", FATIGUE, reader, 300, fatigue),
     )
     for name, request, user, a_day, values in stories:
         with TemporaryDirectory() as folder, site(Path(folder)) as opened:
             outcomes = [opened.run(request, user, a_day, seed) for seed in range(runs)]
         bad = [p for p in values if values[p] < max(values.values()) - request["epsilon"]]
+        trailing = [max(values.values()) - values[o["best"]] for o in outcomes]
         covered = sum(
             low <= values[o["best"]] - values[o["reference"]] <= high
             for o in outcomes
@@ -37,13 +38,15 @@ def measure(quick: bool) -> str:
                 a_day,
                 sum(o["status"] == "finished" for o in outcomes),
                 sum(o["best"] in bad for o in outcomes),
+                f"{max(trailing):.3f}",
                 covered,
                 f"{median(o['episodes'] for o in outcomes):,.0f}",
                 f"{median(o['days'] for o in outcomes):.0f}",
             )
         )
     header = ["Story", "ε", "Wrong policies", "New users a day", "Finished", "Wrong picks"]
-    header += ["Gain's interval holds", "Median episodes scored", "Median days"]
+    header += ["Worst pick trails by", "Gain's interval holds"]
+    header += ["Median episodes scored", "Median days"]
     return f"""
 ## Live traffic: wrong picks
 

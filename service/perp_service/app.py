@@ -70,6 +70,7 @@ def create_app() -> FastAPI:
     app.include_router(live.open_feature)
     for kind in problems.EXPECTED:
         app.add_exception_handler(kind, _refuse)
+    app.add_middleware(live.Shortcut)
     app.add_middleware(BodyGuard, settings=settings)
     app.add_middleware(security.Gate, settings=settings, sign_in_page=signing_in.sign_in_page)
     app.add_middleware(Observer)

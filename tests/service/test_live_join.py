@@ -245,11 +245,11 @@ def test_slow_buyers_win_and_then_everyone_gets_the_pick(opened):
 
 def test_evaluate_reads_the_log_as_it_is(opened):
     trial, rng = Trial(opened, SMALL, epsilon=0.001), random.Random(0)
-    for day in range(3):
+    for day, size in enumerate((30, 60, 1500)):
         for step, state in product((1, 2), ("slow", "busy")):
             keys = [
                 k
-                for k in users(600, f"={day}-")
+                for k in users(size, f"={day}-")
                 if (draws("", step, k)[0] < 0.5) == (state == "slow")
             ]
             chances = {"slow": 0.2, "busy": 0.8}

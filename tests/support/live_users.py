@@ -36,7 +36,7 @@ FATIGUE = {
     "actions": ["wait", "push"],
     "horizon": 6,
     "reward_range": [0, 1],
-    "epsilon": 0.07,
+    "epsilon": 0.1,
 }
 _DOUBLED, _LATE_REWARDS, _LATE_DECISIONS, _MOST_DAYS = 0.1, 0.01, 1e-4, 400
 

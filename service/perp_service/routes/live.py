@@ -1,5 +1,6 @@
 """What an app calls for a live experiment, by this service's own protocol or by OpenFeature's."""
 
+import re
 from functools import lru_cache, partial
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ from fastapi import APIRouter, Header, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic_core import to_json
 from starlette.concurrency import run_in_threadpool
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from perp_ope import InputError
 from perp_service import problems
@@ -22,6 +24,7 @@ from perp_service.storage.database import Database
 
 router = api_router("/experiments/{id}", "live traffic")
 open_feature = APIRouter(prefix="/ofrep/v1", include_in_schema=False)
+_DECISIONS = re.compile(r"/v1/experiments/([^/]+)/decisions")
 
 
 @router.post(
@@ -35,6 +38,20 @@ async def decide(id: str, request: Request) -> Response:
     check_json(request)
     ask = DecisionRequest.of(parse_json(await request.body()))
     return _json(await request.app.state.service.decisions.decide(id, ask))
+
+
+class Shortcut:
+    """Middleware that calls `decide` itself, as FastAPI's routing costs more than a decision."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app, self._route = app, router.routes[0]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("method") == "POST" and (found := _DECISIONS.fullmatch(scope["path"])):
+            scope["route"] = self._route
+            await (await decide(found[1], Request(scope, receive)))(scope, receive, send)
+        else:
+            await self._app(scope, receive, send)
 
 
 @router.post(
