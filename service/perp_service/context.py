@@ -16,6 +16,7 @@ from perp_service import metrics
 from perp_service.jobs import evaluating, rounds, webhooks
 from perp_service.jobs.processes import Processes
 from perp_service.jobs.runner import Lane, Runner, Watch
+from perp_service.live import chores as live_chores
 from perp_service.live import scoring
 from perp_service.live.intake import Decisions
 from perp_service.scratch import WorkFolder
@@ -64,6 +65,7 @@ class Service:
         chores: list[Callable[[], None]] = [
             partial(leases.expire, database),
             self._tend_live,
+            live_chores.Sweeper(database),
             database.tend,
             self._scratch.tend,
             metrics.tend,
@@ -111,7 +113,7 @@ class Service:
         self.runner.wake("webhook")
 
     def _tend_live(self) -> None:
-        if scoring.tend(self.database):
+        if live_chores.tend(self.database):
             self.runner.wake("advance")
 
 

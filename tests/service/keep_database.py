@@ -7,6 +7,7 @@ old ones.
 import gzip
 import sqlite3
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,7 +16,7 @@ from alembic.script import ScriptDirectory
 from perp_ope import __version__
 from perp_service.storage.migrate import MIGRATIONS
 from tests.service.platforms import POLICIES, SMALL, Run, as_csv, play, upload
-from tests.service.servers import Server
+from tests.service.servers import Server, eventually
 
 KEPT = Path(__file__).parent / "databases"
 CURRENT = KEPT / f"{__version__}-{ScriptDirectory(str(MIGRATIONS)).get_current_head()}.db.gz"
@@ -35,11 +36,26 @@ def fill(http):
         assert run.state()["status"] == "running"
 
 
+def fill_live(http):
+    """Episodes that are scored, one that is open, a reward without a decision, and a control."""
+    live = {"episode_seconds": 1e8, "reward_seconds": 0}
+    run = Run(http, SMALL, name="live", epsilon=0.2, live=live)
+    decide = partial(http.post, f"{run.path}/decisions")
+    for episode in range(10):
+        decide(json={"episode": episode, "step": 1, "state": "busy"}).raise_for_status()
+    events = [{"id": "e", "episode": episode, "type": "end"} for episode in range(9)]
+    events += [{"id": "r", "episode": "early", "type": "reward", "step": 1, "value": 1}]
+    http.post(f"{run.path}/events", json={"events": events}).raise_for_status()
+    http.post(f"{run.path}/traffic", json={"traffic": 0.9}).raise_for_status()
+    eventually(lambda: run.state()["episodes"] == 9)
+
+
 def main():
     with TemporaryDirectory() as name:
         folder = Path(name)
         with Server(folder, lease_seconds=1) as server:
             fill(server.http)
+            fill_live(server.http)
         with closing(sqlite3.connect(folder / "perp-ope.db")) as connection:
             connection.execute("VACUUM INTO ?", [str(folder / "copy.db")])
         KEPT.mkdir(exist_ok=True)

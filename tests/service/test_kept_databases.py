@@ -18,6 +18,15 @@ def test_this_release_has_kept_one():
     assert CURRENT.exists(), "run python -m tests.service.keep_database"
 
 
+def go_on_live(server, client, experiment):
+    """However long ago it was kept, its open episode is still there to be scored."""
+    assert client.decide(experiment, 9, 1, "slow")["enrolled"]
+    client.send_events(experiment, [{"id": "e", "episode": 9, "type": "end"}])
+    after = client.stop(experiment)
+    assert after["episodes"] == rebuild(server.database_url, experiment).result().episodes == 10
+    assert [done["action"] for done in after["controls"]] == ["traffic", "stop"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kept", sorted(KEPT.glob("*.db.gz")), ids=lambda path: path.name)
 def test_a_half_run_experiment_is_finished(kept, tmp_path):
@@ -39,6 +48,9 @@ def test_a_half_run_experiment_is_finished(kept, tmp_path):
 
         endings = {}
         for before in client.items("experiments"):
+            if before["name"] == "live":
+                go_on_live(server, client, before["id"])
+                continue
             played.clear()
             lease = client.lease(before["id"], "away")
             assert lease.id == away[before["id"]]

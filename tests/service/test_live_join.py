@@ -17,11 +17,11 @@ from scipy.stats import chi2_contingency
 
 import perp_ope
 from perp_service import controls
-from perp_service.live import exporting, joining, store
+from perp_service.live import chores, exporting, joining, store
 from perp_service.live.assignment import Version, draws
 from perp_service.live.messages import DecisionRequest
 from perp_service.rebuilding import rebuild
-from perp_service.storage import schema
+from perp_service.storage import experiments, schema
 from tests.service.platforms import SMALL
 from tests.support.live_users import DAY, QUICK_AND_PATIENT, buyer, site
 from tests.support.paths import ROOT
@@ -210,12 +210,22 @@ def test_arms_outlast_controls_and_a_pause_leaves_out_all_who_were_under_way(ope
     assert state["live"]["set_aside"] == {"paused": enrolled}
     record = [(row["action"], row["traffic"], row["token"]) for row in state["controls"]]
     assert record == [("traffic", 1, "t1"), ("pause", None, "t2"), ("resume", None, "t2")]
-    trial.after(4000)
+
     with opened.database.read() as connection:
         its = schema.live_episodes.select().filter_by(
             experiment=store.get(connection, trial.id).number
         )
-        assert len(connection.execute(its).all()) == enrolled + 31, "the others are forgotten"
+
+    def kept():
+        chores.Sweeper(opened.database)()
+        with opened.database.read() as connection:
+            return len(connection.execute(its).all())
+
+    assert kept() == 482
+    opened.now += 4000
+    assert kept() == enrolled + 31, "those who were never enrolled are forgotten"
+    experiments.delete(*trial.its)
+    assert kept() == 0
 
 
 def test_the_budget_ends_enrolment_and_then_the_experiment(opened):

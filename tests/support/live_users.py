@@ -19,7 +19,7 @@ from sqlalchemy import event
 
 from perp_service import clock
 from perp_service.jobs import rounds
-from perp_service.live import joining, scoring, store
+from perp_service.live import chores, joining, scoring, store
 from perp_service.live.assignment import Version, version_at
 from perp_service.settings import Settings
 from perp_service.storage import experiments, jobs
@@ -95,7 +95,7 @@ class Site:
 
     def look(self, experiment: str) -> dict[str, Any]:
         """Do the background work that is due, and describe the experiment."""
-        scoring.tend(self.database)
+        chores.tend(self.database)
         if job := jobs.claim(self.database, "advance", "site", 60):
             while scoring.seal(self.database, job.subject):
                 if step := scoring.next_step(self.settings, job.subject):

@@ -127,6 +127,7 @@ class Live:
         if begun is None:
             begun = self._begin(known, key, step, started_at, now)
         if known.paused:
+            self._remember(key, begun)
             return playbook.act(playbook.reference, key, step, labels)[0]
         if begun.step == step:
             return begun.action
@@ -135,9 +136,7 @@ class Live:
             version, arm = known.versions[-1], None
         policy = arm or (version.otherwise if version else playbook.reference)
         action = playbook.act(policy, key, step, labels)[0]
-        if len(self._recent) >= _REMEMBERED:
-            self._recent, self._older = {}, self._recent
-        self._recent[key] = _Begun(began, version, arm, step, action)
+        self._remember(key, _Begun(began, version, arm, step, action))
         if arm is not None and version is not None:
             self._queue(
                 {
@@ -219,6 +218,11 @@ class Live:
             raise ValueError(f"started_at is {began}. Give a datetime, or seconds since 1970.")
         version = version_at(known.versions, began)
         return _Begun(began, version, version and version.arm(known.playbook.salt, key))
+
+    def _remember(self, key: str, begun: _Begun) -> None:
+        if len(self._recent) >= _REMEMBERED:
+            self._recent, self._older = {}, self._recent
+        self._recent[key] = begun
 
     def _fall_back(self, step: int, state: object, cause: str) -> str | None:
         with self._changed:

@@ -14,7 +14,6 @@ from sqlalchemy import Connection, select
 
 from perp_ope.hosting import HostedExperiment
 from perp_service import clock
-from perp_service.errors import NotFoundError
 from perp_service.jobs.processes import Processes, reading
 from perp_service.jobs.runner import Watch
 from perp_service.live import episodes, store
@@ -23,13 +22,12 @@ from perp_service.settings import Settings
 from perp_service.storage import experiments, jobs, schema
 from perp_service.storage.database import Database
 from perp_service.storage.experiments import ExperimentRecord
-from perp_service.storage.schema import live_episodes, live_experiments, live_looks
+from perp_service.storage.schema import live_looks
 
 _MOST_EPISODES = 50_000
 """In one look. They are counted under the lock."""
 _PATIENCE = 0.04
 """A round that is not full is looked at after this part of the experiment's age."""
-_PURGED = 2000
 
 
 @dataclass(frozen=True)
@@ -53,19 +51,6 @@ class Scored:
     urgent: bool
 
 
-def tend(database: Database) -> bool:
-    """Queue the looks that are due, and say if there are any. Also do what else time calls for."""
-    with database.read() as connection:
-        ids = connection.scalars(select(live_experiments.c.experiment_id)).all()
-    queued = False
-    for experiment_id in ids:
-        try:
-            queued |= _tend(database, experiment_id)
-        except NotFoundError:
-            continue
-    return queued
-
-
 def advance(
     database: Database, processes: Processes, settings: Settings, job: jobs.Job, watch: Watch
 ) -> None:
@@ -81,7 +66,7 @@ def seal(database: Database, experiment_id: str) -> bool:
     with database.write() as connection:
         progress = experiments.lock(connection, experiment_id)
         live = store.get(connection, experiment_id, lock=True)
-        if (sealed := _due(connection, terms, progress, live)) is not None:
+        if (sealed := due(connection, terms, progress, live)) is not None:
             store.change(connection, live, sealed=sealed)
     return sealed is not None
 
@@ -204,33 +189,7 @@ def replay(database: Database, experiment_id: str, experiment: HostedExperiment)
             after = look.sealed
 
 
-def _tend(database: Database, experiment_id: str) -> bool:
-    terms, table = store.terms_of(database, experiment_id), live_episodes.c
-    with database.read() as connection:
-        progress = experiments.get(connection, experiment_id)
-        live = store.get(connection, experiment_id)
-        stale = store.due_version(connection, terms, progress, live) is not None
-        due = _due(connection, terms, progress, live) is not None
-        # Those that are not enrolled are kept only so that they stay so.
-        its, old = table.experiment == live.number, table.closes_at < clock.now() - terms.window
-        outside = select(table.episode).where(its, table.position.is_(None), old).limit(_PURGED)
-        purge = connection.scalar(outside.limit(1)) is not None
-    due = due and not jobs.pending(database, "advance", experiment_id)
-    if stale or due or purge:
-        with database.write() as connection:
-            progress = experiments.lock(connection, experiment_id)
-            store.publish(
-                connection, terms, progress, store.get(connection, experiment_id, lock=True)
-            )
-            if due:
-                experiments.queue_planning(connection, progress)
-            if purge:
-                keys = connection.scalars(outside).all()
-                connection.execute(live_episodes.delete().where(its, table.episode.in_(keys)))
-    return due
-
-
-def _due(
+def due(
     connection: Connection, terms: store.Terms, progress: ExperimentRecord, live: store.LiveRecord
 ) -> float | None:
     """Where to seal, if it is time for a look."""

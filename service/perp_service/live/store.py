@@ -134,18 +134,18 @@ def due_version(
 ) -> StoredVersion | None:
     """The last version as it should now be, if it is not."""
     last = terms.versions(connection, live)[-1]
-    open_to_more = progress.status == "running" and not (live.paused or spent(progress, live))
     otherwise = progress.best if progress.status == "finished" else None
     wanted = replace(
-        last, traffic=live.traffic * open_to_more, otherwise=otherwise or terms.reference
+        last, traffic=live.traffic * _enrols(progress, live), otherwise=otherwise or terms.reference
     )
     return None if wanted == last else wanted
 
 
-def spent(progress: ExperimentRecord, live: LiveRecord) -> bool:
-    """Whether the episodes that are scored, or still may be, use up the budget."""
+def _enrols(progress: ExperimentRecord, live: LiveRecord) -> bool:
+    """The budget is spent by the episodes that are scored, or still may be."""
     usable = live.enrolled - live.tallies.get("unscored", 0)
-    return progress.max_episodes is not None and usable >= progress.max_episodes
+    spent = progress.max_episodes is not None and usable >= progress.max_episodes
+    return progress.status == "running" and not (live.paused or spent)
 
 
 def publish(
@@ -160,7 +160,7 @@ def publish(
 ) -> None:
     """Add a version to a locked experiment, if anything has changed.
 
-    One that ends enrolment starts at once. Others wait until every client should have them.
+    A pause or an end starts at once. Others wait until every client should have them.
     """
     last, now = terms.versions(connection, live)[-1], clock.now()
     version = due_version(connection, terms, progress, live)
@@ -169,7 +169,7 @@ def publish(
     version = version or last
     if new_round is not None:
         version = replace(version, shares=new_round.shares or {}, request_id=new_round.request_id)
-    at_once = at_once or not version.traffic
+    at_once = at_once or not _enrols(progress, live)
     version = replace(
         version,
         version=last.version + 1,

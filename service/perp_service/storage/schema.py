@@ -206,7 +206,8 @@ live_experiments = Table(
     metadata,
     # A short key for its episodes, which halves their indexes.
     Column("number", Integer, primary_key=True),
-    _part_of("experiment", primary_key=False),
+    # Null once it has been deleted. Its episodes then go a few at a time, so that no app waits.
+    Column("experiment_id", Text, ForeignKey("experiments.id", ondelete="SET NULL")),
     Column("version", Integer, nullable=False),
     Column("paused", Boolean, nullable=False),
     Column("traffic", Double, nullable=False),
@@ -214,6 +215,7 @@ live_experiments = Table(
     Column("enrolled", BigInteger, nullable=False),
     Column("tallies", JSON, nullable=False),
     UniqueConstraint("experiment_id"),
+    sqlite_autoincrement=True,  # Or a new one could get the number of one that is being swept.
 )
 
 live_versions = Table(

@@ -47,7 +47,7 @@ def upgrade() -> None:
     op.create_table(
         "live_experiments",
         _needed("number", sa.Integer),
-        _needed("experiment_id", sa.Text),
+        sa.Column("experiment_id", sa.Text),
         _needed("version", sa.Integer),
         _needed("paused", sa.Boolean),
         _needed("traffic", sa.Double),
@@ -56,7 +56,8 @@ def upgrade() -> None:
         _needed("tallies", sa.JSON),
         sa.PrimaryKeyConstraint("number", name="pk_live_experiments"),
         sa.UniqueConstraint("experiment_id", name="uq_live_experiments_experiment_id"),
-        _owned("live_experiments", "experiment_id", "experiments.id"),
+        _owned("live_experiments", "experiment_id", "experiments.id", "SET NULL"),
+        sqlite_autoincrement=True,
     )
     op.create_table(
         "live_episodes",
@@ -93,9 +94,9 @@ def _needed(name: str, kind: Any, **more: Any) -> sa.Column[Any]:
     return sa.Column(name, kind, nullable=False, **more)
 
 
-def _owned(table: str, column: str, owner: str) -> sa.ForeignKeyConstraint:
+def _owned(table: str, column: str, owner: str, on: str = "CASCADE") -> sa.ForeignKeyConstraint:
     name = f"fk_{table}_{column}"
-    return sa.ForeignKeyConstraint([column], [owner], name=name, ondelete="CASCADE")
+    return sa.ForeignKeyConstraint([column], [owner], name=name, ondelete=on)
 
 
 def _part(table: str, key: str, *columns: sa.Column[Any]) -> None:
