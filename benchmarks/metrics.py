@@ -160,6 +160,9 @@ How often 95% intervals hold the exact value, for a targeted policy on uniform l
 `tests/support/metrics.py`. The basket is spend over orders. The policy's true harm to quitting is
 {JUST_OVER} times the guardrail's bound.
 
+A ratio's interval allows for one more order as large as any seen. With a few hundred orders that
+makes it wider than it need be, the more so over several steps.
+
 {coverage}
 
 ### A policy just over its guardrail
