@@ -59,7 +59,7 @@ def test_an_apps_token_can_only_decide_and_report(guarded):
             method, path = call.split(" ")
             assert "only decide" in refused(http.request(method, run.path + path), 403)
         assert http.post(f"/experiments/{run.id}/pause").status_code == 403
-        assert http.post("/sign-in", data={"token": "two"}).status_code == 401
+        assert httpx.post(f"{guarded.url}/sign-in", data={"token": "two"}).status_code == 401
         (done,) = run.http.post(f"{run.path}/pause").json()["controls"]
         assert done["token"] == hashlib.sha256(b"boss").hexdigest()[:8]
         assert http.get(f"{run.path}/assignment", headers=tag).json()["paused"]
@@ -84,7 +84,7 @@ def test_mistakes_are_named(guarded):
     assert "quiet" in refused(http.post(f"{run.path}/decisions", json=ask), 422)
     assert "leases" in refused(http.post(f"{leased.path}/decisions", json=ask), 409)
     assert "no leases" in refused(run.ask("w"), 409)
-    assert "20000" in refused(http.post(f"{run.path}/events", json={"events": [0] * 20_001}), 422)
+    assert "20,000" in refused(http.post(f"{run.path}/events", json={"events": [0] * 20_001}), 422)
     assert "fewer" in refused(http.post(f"{run.path}/events", json={"events": ["x" * 2**22]}), 413)
     http.delete(run.path).raise_for_status()
     refused(http.post(f"{run.path}/decisions", json=ask), 404)
