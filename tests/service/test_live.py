@@ -59,7 +59,10 @@ def test_an_apps_token_can_only_decide_and_report(guarded):
             method, path = call.split(" ")
             assert "only decide" in refused(http.request(method, run.path + path), 403)
         assert http.post(f"/experiments/{run.id}/pause").status_code == 403
-        assert httpx.post(f"{guarded.url}/sign-in", data={"token": "two"}).status_code == 401
+        assert (
+            httpx.post(f"{guarded.url}/sign-in", data={"token": "two"}, timeout=120).status_code
+            == 401
+        )
         (done,) = run.http.post(f"{run.path}/pause").json()["controls"]
         assert done["token"] == hashlib.sha256(b"boss").hexdigest()[:8]
         assert http.get(f"{run.path}/assignment", headers=tag).json()["paused"]

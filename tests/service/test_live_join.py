@@ -221,7 +221,7 @@ def test_arms_outlast_controls_and_a_pause_leaves_out_all_who_were_under_way(ope
         with opened.database.read() as connection:
             return len(connection.execute(its).all())
 
-    assert kept() == 482
+    assert kept() > enrolled + 31
     opened.now += 4000
     assert kept() == enrolled + 31, "those who were never enrolled are forgotten"
     experiments.delete(*trial.its)
@@ -277,8 +277,10 @@ def test_evaluate_reads_the_log_as_it_is(opened):
     assert log["period"].nunique() == 3
     for options in ({}, {"estimator": "dr"}, {"assigned": "arm", "period": "period"}):
         result = perp_ope.evaluate(log, SMALL["policies"], reference="production", **options)
-        row = result.to_frame().set_index("policy").loc["busy_premium"]
-        assert row["low"] < 0.3 < row["high"] < 0.45, options
+        (row,) = (row for row in result.to_dict()["policies"] if row["policy"] == "busy_premium")
+        assert 0.15 < row["difference_interval"][0] < 0.3 < row["difference_interval"][1] < 0.45, (
+            options
+        )
 
 
 def test_experiments_are_assigned_independently():

@@ -13,6 +13,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -73,7 +74,7 @@ class Live:
             raise ValueError("buffer and timeout must be above 0.")
         if httpx.URL(url).scheme not in ("http", "https"):
             raise ValueError(f"The address {url!r} must begin with http:// or https://.")
-        self._connect = lambda: Client(url, token=token, timeout=timeout, patience=0)
+        self._connect = partial(Client, url, token=token, timeout=timeout, patience=0)
         self._experiment, self._fallback = experiment, fallback
         self._most, self._timeout = buffer, timeout
         self._cache = None if cache is None else Path(cache)
@@ -217,7 +218,7 @@ class Live:
         if not 0 <= began <= now + known.playbook.episode_seconds + 86_400:
             raise ValueError(f"started_at is {began}. Give a datetime, or seconds since 1970.")
         version = version_at(known.versions, began)
-        return _Begun(began, version, version and version.arm(known.playbook.salt, key))
+        return _Begun(began, version, version.arm(known.playbook.salt, key) if version else None)
 
     def _remember(self, key: str, begun: _Begun) -> None:
         if len(self._recent) >= _REMEMBERED:

@@ -65,7 +65,11 @@ def nth_after(connection: Connection, live: store.LiveRecord, after: float, n: i
 
 
 def between(
-    connection: Connection, terms: store.Terms, live: store.LiveRecord, after: float, last: float
+    connection: Connection,
+    terms: store.LiveTerms,
+    live: store.LiveRecord,
+    after: float,
+    last: float,
 ) -> Iterator[LiveEpisode]:
     """Those whose position is above `after`, and at most `last`."""
     versions, table = terms.versions(connection, live), live_episodes.c
@@ -88,7 +92,7 @@ def _nth(positions: Any, n: int) -> Any:
     return positions.order_by(live_episodes.c.position).offset(n - 1).limit(1)
 
 
-def _moves(terms: store.Terms, record: dict[str, Any]) -> tuple[dict[int, Move], set[int]]:
+def _moves(terms: store.LiveTerms, record: dict[str, Any]) -> tuple[dict[int, Move], set[int]]:
     """By step, and the steps that earned something without a decision."""
     rewards: dict[int, list[float]] = {}
     amounts: dict[int, dict[str, list[float]]] = {}
@@ -108,7 +112,7 @@ def _moves(terms: store.Terms, record: dict[str, Any]) -> tuple[dict[int, Move],
 
 
 def _judged(
-    terms: store.Terms, record: dict[str, Any], moves: dict[int, Move], strays: set[int]
+    terms: store.LiveTerms, record: dict[str, Any], moves: dict[int, Move], strays: set[int]
 ) -> tuple[Cause | None, int]:
     if record.get("late"):
         return "late", 0

@@ -60,7 +60,11 @@ def _part(
 
 
 def _rows(
-    terms: store.Terms, episode: LiveEpisode, steps: Sequence[int], metrics: list[str], whole: bool
+    terms: store.LiveTerms,
+    episode: LiveEpisode,
+    steps: Sequence[int],
+    metrics: list[str],
+    whole: bool,
 ) -> Iterator[list[Any]]:
     """A propensity is the action's chance given the episode so far, over the draw of the arm."""
     weights, began = episode.version.shares, _moment(episode.began)

@@ -95,7 +95,7 @@ class _Join:
     def __init__(
         self,
         connection: Connection,
-        terms: store.Terms,
+        terms: store.LiveTerms,
         experiment_id: str,
         keys: Iterable[str],
         now: float,
@@ -173,7 +173,7 @@ class _Join:
 
     def save(self, fates: Sequence[tuple[str, str | None]]) -> None:
         """Write what has changed, and count the events."""
-        live, new, moved, grown = self._live, [], [], []
+        live, (new, moved, grown) = self._live, (list[tuple[Any, ...]]() for _ in range(3))
         for key, episode in self._episodes.items():
             if episode.changed:
                 place = episode.position, episode.closes_at
@@ -196,7 +196,8 @@ class _Join:
                 self._run(statement, rows)
         if not (fates or new or moved or grown):
             return
-        tallies = live.tallies | {"last_event_at": self._now, "metrics": self._metrics}
+        tallies = dict(live.tallies)
+        tallies |= {"last_event_at": self._now, "metrics": self._metrics}
         for (fate, cause), events in Counter(fates).items():
             tallies[fate] = tallies.get(fate, 0) + events
             if fate == "refused":
@@ -297,7 +298,7 @@ class _Join:
         return self._connection.exec_driver_sql(statement, parameters)
 
 
-def _checked(terms: store.Terms, sent: Any, now: float) -> Any:
+def _checked(terms: store.LiveTerms, sent: Any, now: float) -> Any:
     """An event in the experiment's own labels, or else what is wrong with it."""
     if isinstance(sent, dict) and len(sent) > len(OWN_COLUMNS) + len(RESERVED):
         return "The event has too many members."

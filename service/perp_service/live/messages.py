@@ -9,6 +9,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetPydanticSchema,
     WithJsonSchema,
     with_config,
 )
@@ -28,25 +29,31 @@ def _seconds(value: Any) -> Any:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _either(usual: Any, other: Any, schema: dict[str, Any]) -> Any:
+def _either(usual: Any, other: Any) -> GetPydanticSchema:
     """The usual form is checked without a call into Python, which would double the cost."""
-    return Annotated[usual | other, Field(union_mode="left_to_right"), WithJsonSchema(schema)]
+    both = Annotated[usual | other, Field(union_mode="left_to_right")]
+    return GetPydanticSchema(lambda _, handler: handler.generate_schema(both))
 
 
-_Key = _either(
-    Annotated[str, Field(strict=True, max_length=LONGEST_ID, pattern=r"^[!-~]+$")],
-    Annotated[Any, AfterValidator(episode_id)],
-    {"type": ["string", "number", "boolean"], "minLength": 1, "maxLength": LONGEST_ID},
-)
-_Whole = _either(
-    Annotated[int, Field(strict=True, ge=1, le=2**53)], Count, {"type": "integer", "minimum": 1}
-)
-_Seconds = Annotated[Number, Field(ge=0)]
-_Moment = _either(
-    _Seconds,
-    Annotated[_Seconds, BeforeValidator(_seconds)],
-    {"type": ["number", "string"], "description": "Seconds since 1970, or ISO 8601 text."},
-)
+_Id = Annotated[
+    str,
+    _either(
+        Annotated[str, Field(strict=True, max_length=LONGEST_ID, pattern=r"^[!-~]+$")],
+        Annotated[Any, AfterValidator(episode_id)],
+    ),
+    WithJsonSchema({"type": ["string", "number", "boolean"], "minLength": 1}),
+]
+_Whole = Annotated[
+    int,
+    _either(Annotated[int, Field(strict=True, ge=1, le=2**53)], Count),
+    WithJsonSchema({"type": "integer", "minimum": 1}),
+]
+_Epoch = Annotated[Number, Field(ge=0)]
+_Moment = Annotated[
+    float,
+    _either(_Epoch, Annotated[_Epoch, BeforeValidator(_seconds)]),
+    WithJsonSchema({"type": ["number", "string"], "description": "Unix time, or ISO 8601."}),
+]
 _Action = Annotated[Label, Field(union_mode="left_to_right")]
 _StateField = Annotated[
     Any, Field(description="A label, or an object with a label for each state column.")
@@ -58,8 +65,8 @@ class EndEvent(TypedDict):
     """The episode will have no more decisions."""
 
     type: Literal["end"]
-    id: _Key
-    episode: _Key
+    id: _Id
+    episode: _Id
 
 
 @with_config(ConfigDict(extra="forbid"))
@@ -67,8 +74,8 @@ class RewardEvent(TypedDict):
     """Something that a step earned. Those of one step add up."""
 
     type: Literal["reward"]
-    id: _Key
-    episode: _Key
+    id: _Id
+    episode: _Id
     step: _Whole
     value: Number
     metrics: NotRequired[_object(Number) | None]  # type: ignore[valid-type]
@@ -79,8 +86,8 @@ class DecisionEvent(TypedDict):
     """A decision that was made locally, under a `version` of the assignment, `at` some time."""
 
     type: Literal["decision"]
-    id: _Key
-    episode: _Key
+    id: _Id
+    episode: _Id
     step: _Whole
     state: NotRequired[_StateField]
     action: _Action
@@ -138,7 +145,7 @@ class DecisionRequest(_Closed):
         json_schema_extra={"examples": [{"episode": "u7", "step": 1, "state": "busy"}]}
     )
 
-    episode: _Key
+    episode: _Id
     step: _Whole
     state: _StateField = None
     started_at: _Moment | None = Field(

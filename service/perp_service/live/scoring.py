@@ -93,7 +93,9 @@ def next_step(settings: Settings, experiment_id: str) -> Scored | None:
     judged = [*judged[:-1], outcome["episodes"] - in_open_round] if judged else []
     judged += [outcome["episodes"]] * (len(outcome["history"]) - len(judged))
     outcome |= {"missing_by_request": missing, "judged_on": judged}
-    asked = request and experiments.OpenRound(request.id, "", request.episodes, request.shares)
+    asked = None
+    if request is not None:
+        asked = experiments.OpenRound(request.id, "", request.episodes, request.shares)
     return Scored(
         LiveLook(saved.version + 1, clock.now(), live.sealed, stop),
         experiments.Checkpoint(experiment.to_json(), outcome, asked),
@@ -105,7 +107,7 @@ def next_step(settings: Settings, experiment_id: str) -> Scored | None:
 
 def tell(
     experiment: HostedExperiment,
-    terms: store.Terms,
+    terms: store.LiveTerms,
     fresh: Iterable[LiveEpisode],
     missing: Counter[str],
     stop: bool,
@@ -190,7 +192,10 @@ def replay(database: Database, experiment_id: str, experiment: HostedExperiment)
 
 
 def due(
-    connection: Connection, terms: store.Terms, progress: ExperimentRecord, live: store.LiveRecord
+    connection: Connection,
+    terms: store.LiveTerms,
+    progress: ExperimentRecord,
+    live: store.LiveRecord,
 ) -> float | None:
     """Where to seal, if it is time for a look."""
     if progress.error or progress.status not in ("running", "stopped"):
@@ -221,11 +226,11 @@ def _last_look(connection: Connection, progress: ExperimentRecord) -> LiveLook:
     return LiveLook(0, 0.0, 0.0, False) if row is None else LiveLook(*row)
 
 
-def _request_id(connection: Connection, terms: store.Terms, live: store.LiveRecord) -> str:
+def _request_id(connection: Connection, terms: store.LiveTerms, live: store.LiveRecord) -> str:
     return terms.versions(connection, live)[-1].request_id
 
 
-def _frame(terms: store.Terms, told: list[LiveEpisode]) -> pd.DataFrame:
+def _frame(terms: store.LiveTerms, told: list[LiveEpisode]) -> pd.DataFrame:
     """The sound steps. An episode that is set aside is cut off after them."""
     rows: list[tuple[Any, ...]] = []
     for number, episode in enumerate(told):

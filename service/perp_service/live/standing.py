@@ -20,7 +20,7 @@ _WINDOW = (
 
 def members(
     connection: Connection,
-    terms: store.Terms,
+    terms: store.LiveTerms,
     progress: ExperimentRecord,
     outcome: dict[str, Any],
     goal: int | None,
@@ -43,7 +43,10 @@ def within_reach(seconds: float) -> float | None:
 
 
 def _health(
-    connection: Connection, terms: store.Terms, progress: ExperimentRecord, live: store.LiveRecord
+    connection: Connection,
+    terms: store.LiveTerms,
+    progress: ExperimentRecord,
+    live: store.LiveRecord,
 ) -> responses.LiveStanding:
     total = select(func.sum(live_drops.c.events)).filter_by(experiment_id=progress.id)
     tallies = live.tallies
@@ -62,7 +65,10 @@ def _health(
 
 
 def _likely_end(
-    terms: store.Terms, versions: Sequence[store.StoredVersion], live: store.LiveRecord, goal: int
+    terms: store.LiveTerms,
+    versions: Sequence[store.StoredVersion],
+    live: store.LiveRecord,
+    goal: int,
 ) -> float | None:
     """When `goal` episodes will have been scored, if users keep coming as they have so far."""
     now = clock.now()

@@ -52,7 +52,7 @@ class StoredVersion(Version):
     """For a pause, the position of the first episode that was under way."""
 
 
-class Terms(Playbook):
+class LiveTerms(Playbook):
     """All that is fixed when a live experiment is made."""
 
     def __init__(self, document: dict[str, Any]) -> None:
@@ -85,11 +85,11 @@ _CHANGE = live_experiments.update().where(live_experiments.c.number == bindparam
 
 
 @lru_cache(maxsize=64)
-def terms_of(database: Database, experiment_id: str) -> Terms:
+def terms_of(database: Database, experiment_id: str) -> LiveTerms:
     """They never change."""
     with database.read() as connection:
         get(connection, experiment_id)
-        return Terms(experiments.definition(connection, experiment_id, "live"))
+        return LiveTerms(experiments.definition(connection, experiment_id, "live"))
 
 
 def get(connection: Connection, experiment_id: str, *, lock: bool = False) -> LiveRecord:
@@ -130,7 +130,7 @@ def add(
 
 
 def due_version(
-    connection: Connection, terms: Terms, progress: ExperimentRecord, live: LiveRecord
+    connection: Connection, terms: LiveTerms, progress: ExperimentRecord, live: LiveRecord
 ) -> StoredVersion | None:
     """The last version as it should now be, if it is not."""
     last = terms.versions(connection, live)[-1]
@@ -150,7 +150,7 @@ def _enrols(progress: ExperimentRecord, live: LiveRecord) -> bool:
 
 def publish(
     connection: Connection,
-    terms: Terms,
+    terms: LiveTerms,
     progress: ExperimentRecord,
     live: LiveRecord,
     *,
@@ -181,7 +181,7 @@ def publish(
     change(connection, live, version=version.version)
 
 
-def assignment(connection: Connection, terms: Terms, live: LiveRecord) -> dict[str, Any]:
+def assignment(connection: Connection, terms: LiveTerms, live: LiveRecord) -> dict[str, Any]:
     """What clients are sent, without the versions whose episodes have all run out of time."""
     versions, listed = terms.versions(connection, live), []
     # A version is made no earlier than this, and so the document depends only on the last one.
@@ -202,7 +202,7 @@ def edges(versions: Sequence[Version], end: float) -> list[float]:
     return list(accumulate(starts, min, initial=end))[::-1]
 
 
-def _first_under_way(connection: Connection, terms: Terms, live: LiveRecord) -> float:
+def _first_under_way(connection: Connection, terms: LiveTerms, live: LiveRecord) -> float:
     now, position = clock.now(), live_episodes.c.position
     query = select(position).where(
         live_episodes.c.experiment == live.number,

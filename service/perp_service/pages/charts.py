@@ -99,9 +99,9 @@ def shares_chart(
             axes.set_xlabel("Round")
         else:
             x = [datetime.fromtimestamp(edge, UTC) for edge in edges]
-            ticks = AutoDateLocator(UTC, minticks=2, maxticks=5 if narrow else 9)
+            ticks = AutoDateLocator(UTC, minticks=2, maxticks=5 if narrow else 9)  # type: ignore[no-untyped-call]
             axes.xaxis.set_major_locator(ticks)
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks, UTC))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks, UTC))  # type: ignore[no-untyped-call]
         heights = [[*band, band[-1]] for band in bands]
         axes.stackplot(x, heights, colors=[colour for _, colour in legend], step="post", lw=0)
         axes.set(xlim=(x[0], x[-1]), ylim=(0, 1))
