@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
-BENCHMARKS := coverage cures accuracy alarms sepsis adaptive adaptive_errors adaptive_uses paper_mode \
-	speed scale service
+BENCHMARKS := coverage accuracy sepsis cures alarms ordinary_alarms carryover streams \
+	stream_faults assigned metrics robust robust_errors robust_guardrails adaptive \
+	adaptive_errors adaptive_uses monitor paper_mode late_answers live_errors speed scale \
+	unused_columns carryover_speed stream_speed metrics_speed robust_timing service \
+	service_strain live
 
 .PHONY: demo test lint bench bench-quick clean
 
