@@ -1,6 +1,7 @@
 """An experiment's page, and its controls."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Form, Request, Response
@@ -51,13 +52,17 @@ def show(service: Current, id: str) -> Response:
         judged = experiments.outcome(connection, id).get("judged_on")
     history = experiment.history
     if judged:
-        history = [replace(r, total_episodes=n) for r, n in zip(history, judged, strict=False)]
+        history = [
+            replace(played, episodes=total - before, total_episodes=total)
+            for played, (before, total) in zip(history, pairwise([0, *judged]), strict=False)
+        ]
     shares, edges = _shares(service.database, id)
     return render(
         "experiment.html",
         it=experiment,
         ranked=ranked,
         dropped=dropped,
+        history=history,
         chart=chart(tuple(history), shown, experiment.epsilon),
         shares=shares and shares_chart(shares, edges, experiment.reference, shown),
         digits=Digits.showing([experiment.epsilon]),
