@@ -64,6 +64,7 @@ def _log(
     _find_room()
     reader = answers.reader_of(reading(url), experiment_id)
     columns = ["episode", "step", *reader.space.state_columns, "action", "reward"]
+    columns += reader.metric_ranges
     columns += ["done"] * done + ["arm"] * (bool(reader.arms) and "arm" not in columns)
     texts = [] if sent else [_text(pd.DataFrame(columns=columns), reader.space, header=True)]
     end = min(last, sent + _PART_SUBMISSIONS)

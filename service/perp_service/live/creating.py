@@ -40,10 +40,16 @@ def terms(
 ) -> dict[str, Any]:
     """The members of the assignment that never change, and the first `traffic`."""
     reader, outcome, first = experiment.reader, experiment.result(), experiment.ask()
-    for column in reader.space.state_columns:
+    for column, (low, high) in reader.metric_ranges.items():
+        if not low <= 0 <= high:
+            raise InputError(
+                f'With "live", a step with no {column!r} has 0 of it. Widen its "metric_range" to '
+                "hold 0."
+            )
+    for column in (*reader.space.state_columns, *reader.metric_ranges):
         if column.casefold() in OWN_COLUMNS:
             raise InputError(
-                f"A state column is called {column!r}, as one of a live log's own is. Rename it."
+                f"A column is called {column!r}, as one of a live log's own is. Rename it."
             )
     # The first request has every candidate, but for those that act like an earlier one.
     frames: Any = [(outcome.reference, outcome.policy)]
@@ -61,7 +67,7 @@ def terms(
         "actions": list(reader.space.actions),
         "reward_range": list(reader.reward_range),
         "return_range": reader.return_range and list(reader.return_range),
-        "metric_ranges": {},
+        "metric_ranges": {column: list(ends) for column, ends in reader.metric_ranges.items()},
         "min_batch": request.get("min_batch"),
         "max_batch": request.get("max_batch"),
         "policies": {name: _rules(frame, reader.horizon, listed) for name, frame in frames},

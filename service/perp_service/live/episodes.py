@@ -107,6 +107,8 @@ def _moves(terms: store.LiveTerms, record: dict[str, Any]) -> tuple[dict[int, Mo
         if step in rewards:
             reward = _snapped(_total(rewards.pop(step)), terms.reward_range)
             metrics = {name: _total(parts) for name, parts in amounts.pop(step, {}).items()}
+        for name in metrics.keys() & terms.metric_ranges.keys():
+            metrics[name] = _snapped(metrics[name], terms.metric_ranges[name])
         moves[step] = Move(tuple(state), action, at, reward, metrics)
     return moves, {step for step, values in rewards.items() if any(values)} | set(amounts)
 
@@ -122,7 +124,10 @@ def _judged(
             return "missing_step", step - 1
         if step == doubted or move.action not in terms.chances(arm, step, move.state):
             return "wrong_action", step - 1
-        if not low <= move.reward <= high:
+        if not low <= move.reward <= high or not all(
+            least <= move.metrics.get(name, 0.0) <= most
+            for name, (least, most) in terms.metric_ranges.items()
+        ):
             return "out_of_range", step - 1
     if ends := terms.return_range:
         total = _snapped(_total([move.reward for move in moves.values()]), ends)

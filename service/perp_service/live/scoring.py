@@ -101,7 +101,7 @@ def next_step(settings: Settings, experiment_id: str) -> Scored | None:
         experiments.Checkpoint(experiment.to_json(), outcome, asked),
         Counter(episode.cause for episode in fresh if episode.cause),
         sum(not episode.sound for episode in fresh),
-        urgent=False,
+        urgent=not _failures(outcome) <= _failures(before),
     )
 
 
@@ -217,6 +217,11 @@ def due(
         return None
     sealed = episodes.closed_prefix(connection, live, now, most)
     return sealed if sealed > live.sealed and (waited or sealed >= (full or 0.0)) else None
+
+
+def _failures(outcome: dict[str, Any]) -> set[str]:
+    """The policies that have been shown to break a guardrail."""
+    return {row["policy"] for row in outcome.get("guardrails", ()) if row["status"] == "failed"}
 
 
 def _last_look(connection: Connection, progress: ExperimentRecord) -> LiveLook:

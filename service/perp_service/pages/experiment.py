@@ -28,7 +28,7 @@ _CAUSES: dict[Cause, str] = {
     "late": "Set aside: first reported too late",
     "missing_step": "Set aside: a step's decision is missing",
     "wrong_action": "Set aside: an action that is not its arm's",
-    "out_of_range": "Set aside: rewards that add up to outside the range",
+    "out_of_range": "Set aside: rewards or metrics that add up to outside their range",
 }
 
 
@@ -44,7 +44,7 @@ def show(service: Current, id: str) -> Response:
             row.policy != experiment.best,
             not row.contender,
             -dropped.get(row.policy, 0),
-            -(row.difference or 0.0),
+            (row.difference or 0.0) * (1 if experiment.minimize else -1),
         ),
     )
     shown = tuple(row.policy for row in ranked if row.policy != experiment.reference)
@@ -66,6 +66,12 @@ def show(service: Current, id: str) -> Response:
         chart=chart(tuple(history), shown, experiment.epsilon),
         shares=shares and shares_chart(shares, edges, experiment.reference, shown),
         digits=Digits.showing([experiment.epsilon]),
+        metric_digits={
+            metric.name: Digits.showing(
+                row.interval[1] - row.interval[0] for row in metric.policies if row.interval
+            )
+            for metric in experiment.metrics
+        },
         causes=_CAUSES,
         duration=duration,
     )
