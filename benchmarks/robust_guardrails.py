@@ -28,10 +28,10 @@ QUITS, LIFT = GAPS.loc["nudges", "quit"], LIFTS.loc["nudges", "quit"]
 RATIO = {"metric": "rate=quit/opened", "metric_range": {"quit": (0, 1), "opened": (0, 1)}}
 RATES = TRUTH["quit"] / TRUTH["opened"]
 CASES = {
-    "The best earner is far over": ("nudges", {"guardrail": "quit<=+0.04"}),
-    "The next is 1% over too": ("offers", {"guardrail": f"quit<={QUITS / 1.01:+.5f}"}),
-    "The same, as a lift": ("offers", {"guardrail": f"quit<={100 * LIFT / 1.01:+.1f}%"}),
-    "The best earner is over on a ratio": ("nudges", RATIO | {"guardrail": "rate<=+50%"}),
+    "The best earner is far over": (200, "nudges", {"guardrail": "quit<=+0.04"}),
+    "The next is 1% over too": (200, "offers", {"guardrail": f"quit<={QUITS / 1.01:+.5f}"}),
+    "The same, as a lift": (60, "offers", {"guardrail": f"quit<={100 * LIFT / 1.01:+.1f}%"}),
+    "The best earner is over on a ratio": (60, "nudges", RATIO | {"guardrail": "rate<=+50%"}),
 }
 
 
@@ -53,7 +53,7 @@ def run(problem, paths, seed):
     return NAMES[standing.best], totals.episodes, spent[-1], failed, covered
 
 
-def row(name, right, changes, runs):
+def row(name, runs, right, changes):
     options = ExperimentOptions.of(SETTINGS | changes)
     setup = Setup.of(read_rules(rules()), space_of(["user"], list(ACTIONS)), options, None)
     paths = all_paths(setup.space)
@@ -63,17 +63,18 @@ def row(name, right, changes, runs):
     earned = TRUTH["reward"][list(picks)].to_numpy()
     shares = (earned == TRUTH["reward"][right], earned > TRUTH["reward"][right], failed, covered)
     medians = (f"{np.median(own):,.0f}" for own in (episodes, harmed))
-    return [name, f"`{options.guardrail[0]}`", *(f"{np.mean(own):.1%}" for own in shares), *medians]
+    rates = (f"{np.mean(own):.1%}" for own in shares)
+    return [name, f"`{options.guardrail[0]}`", runs, *rates, *medians]
 
 
 def measure(quick):
-    runs = 3 if quick else 200
+    rows = [row(name, 1 if quick else runs, *case) for name, (runs, *case) in CASES.items()]
     truth = [
         [f"`{name}`", *(f"{own[name]:.4f}" for own in (TRUTH["reward"], TRUTH["quit"], RATES))]
         for name in NAMES
     ]
-    header = ["Case", "Guardrail", "Best of the rest picked", "A breaker picked", "`blasts` failed"]
-    header += ["Intervals all cover", "Median episodes", "Of them on `blasts`"]
+    header = ["Case", "Guardrail", "Runs", "Best of the rest picked", "A breaker picked"]
+    header += ["`blasts` failed", "Intervals all cover", "Median episodes", "Of them on `blasts`"]
     return f"""## Guardrails in the robust experiment
 
 Each user gets two messages, and may open, buy and quit. Half of them are four times as likely to
@@ -81,10 +82,10 @@ quit, which no column shows. The policies that earn more also lose more users:
 
 {table(["Policy", "Reward", "`quit`", "`rate=quit/opened`"], truth)}
 
-Each case has {runs} runs at ε = {SETTINGS["epsilon"]} and δ = 0.05, with the default tolerance. The
+All are at ε = {SETTINGS["epsilon"]} and δ = 0.05, with the default tolerance. The
 target is the best of the rest in at least 95%. Coverage is of the metric's differences at the end.
 
-{table(header, [row(name, *case, runs) for name, case in CASES.items()])}
+{table(header, rows)}
 """
 
 

@@ -1,6 +1,7 @@
 """Metrics, guardrails and `minimize` in a robust experiment, against a platform's exact values."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -183,6 +184,11 @@ def test_answers_that_are_packed_merged_late_and_saved_come_to_the_same():
     assert late.result().metrics == once(guarded(PLAYS, guardrail="quit<=0.02"), 9000).metrics
     late.advance()
     assert "blasts" not in late.ask().shares
+
+
+def test_an_experiment_saved_in_version_3_loads_and_finishes():
+    outcome = finish(HostedExperiment.load(Path(__file__).parent / "saved/metrics/robust.json"))
+    assert (outcome.best, statuses(outcome)["blasts"]) == ("nudges", "failed")
 
 
 def test_a_column_that_never_varies_and_a_ratio_without_a_bottom_are_pointed_out():
