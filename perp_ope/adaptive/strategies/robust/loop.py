@@ -160,6 +160,20 @@ class RobustStrategy(Strategy):
             self._told, self._last = self._told + episodes, (number, episodes)
         self._judge()
 
+    def reweigh(self, number: int) -> None:
+        """Renew a plan's model and weights, and keep its shares.
+
+        They need only be fixed before an episode is scored, provided that the order in which
+        episodes are told does not depend on how they went.
+        """
+        plan = self._plans[number]
+        grown = self.counts.episodes > REFIT * self._models[plan.model].episodes
+        if grown and self._alive[plan.played].sum() == self._alive.sum():
+            renewed = self._plan(plan.played, plan.shares)
+            self._plans[number] = replace(renewed, episodes=plan.episodes)
+            if self.ledger:
+                self.ledger.plan(number, self._plans[number])
+
     def allow_for(self, missing: Mapping[int, int]) -> None:
         """So many episodes of each plan are missing. They count from the next `score` on."""
         self._missing = missing
@@ -362,26 +376,37 @@ class RobustStrategy(Strategy):
 
     def _allocate(self) -> None:
         """Make the plan for the next requests, unless the last one still serves."""
-        least = max(self.problem.holdout, _WHILE_OPEN * self._waiting)
-        promised, look = np.where(np.arange(len(self._alive)) == 0, least, 0.0), self._aim[0]
-        played = np.flatnonzero(self._alive | (promised > 0))
+        played = np.flatnonzero(self._alive | (self._promised > 0))
         for last in self._plans[-1:]:
             if np.array_equal(last.played, played) and self._told <= _REALLOCATE * last.episodes:
                 return
+        self._plans.append(self._plan(played))
+        if self.ledger:
+            self.ledger.plan(len(self._plans) - 1, self._plans[-1])
+
+    @property
+    def _promised(self) -> Floats:
+        least = max(self.problem.holdout, _WHILE_OPEN * self._waiting)
+        return np.where(np.arange(len(self._alive)) == 0, least, 0.0)
+
+    def _plan(self, played: Ints, fixed: Floats | None = None) -> Allocation:
+        """The model and the weights, for shares that are `fixed` or else for the best."""
+        promised, look = self._promised, self._aim[0]
         if self.counts.episodes > REFIT * self._models[-1].episodes:
             self._models.append(self.counts)
         if self.ledger:
             self.ledger.refit()
         model, counts = len(self._models) - 1, self._models[-1]
         leader = int(np.searchsorted(played, look.leader))
-        shares, centre = even_shares(promised[played]), np.zeros(len(played))
+        shares = even_shares(promised[played]) if fixed is None else fixed
+        centre = np.zeros(len(played))
         variance = self._span**2 / 4 * (1 / shares + 1 / shares[leader])
         if len(counts) and not self.finished:
             starts, values = counts.starts, self._values(model, played)
             starts = ratio(starts, starts.sum(keepdims=True))
             centre = self.problem.sign * (starts @ values.v[0, : len(starts)])
             design = self._design(played, leader, starts, values, promised[played])
-            if self._told:
+            if self._told and fixed is None:
                 others = list(self._guardrail_designs(played, design.unknown))
                 shares = design.solve(_LOOKAHEAD * max(self._told, _FIRST_BATCH), others)
             steady = np.full(len(played), 2 * self.problem.epsilon)
@@ -390,9 +415,7 @@ class RobustStrategy(Strategy):
                 steady[rivals] += _STEADY * look.gaps.jump
             variance = replace(design, margin=steady).variances(shares)
         variance[leader] = 0.0
-        self._plans.append(Allocation(played, shares, variance, centre, model, self._told))
-        if self.ledger:
-            self.ledger.plan(len(self._plans) - 1, self._plans[-1])
+        return Allocation(played, shares, variance, centre, model, self._told)
 
     def _guardrail_designs(self, played: Ints, unknown: float) -> Iterator[ShareDesign]:
         """For each guardrail that is pressed, in the units of its metric's top."""
