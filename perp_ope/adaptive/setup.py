@@ -107,7 +107,7 @@ class Setup:
         setup = cls(space, tuple(compiled.names), problem, notices)
         setup._check_allowed()
         if options.explore == "candidates":
-            proposed = (policies.mixtures > 0)[policies.choice].any(axis=2)
+            proposed = (policies.mixtures > 0)[policies.choice].max(axis=2)
             return replace(setup, problem=replace(problem, allowed=proposed))
         return setup
 

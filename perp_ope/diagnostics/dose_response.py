@@ -101,9 +101,9 @@ class DoseSums:
             spread = summed(x2) - rows * mean**2
             cubes = summed(x3) - 3 * mean * spread - rows * mean**3
             varies = (y2 > _ROUNDING * rows) & (spread > _ROUNDING * rows)
-            if variance := varies @ ratio(spread * y2, rows - 1):
-                score = varies @ summed(xr + v * x - mean[place] * y)
-                third = varies @ ratio(np.abs(cubes * y3) * rows, (rows - 1) * (rows - 2))
+            if variance := float(varies @ ratio(spread * y2, rows - 1)):
+                score = float(varies @ summed(xr + v * x - mean[place] * y))
+                third = float(varies @ ratio(np.abs(cubes * y3) * rows, (rows - 1) * (rows - 2)))
                 tail = _tail(abs(score) / np.sqrt(variance), third / variance**1.5)
                 found.append(DoseEffect(2 * tail, range(dose, shape.actions, _DOSES), score < 0))
         least = min(found, key=lambda own: own.p_value, default=NO_EFFECT)

@@ -160,14 +160,15 @@ def _tally(coding: ArmCoding, candidates: Candidates, batches: Iterator[Episodes
                 batch.cluster[-1],
                 pairs[pairs >= unit[-1] * groups] % groups,
             )
-        code, weight, copies = (x.repeat(batch.lengths) for x in (code, weight, copies))
+        code = code.repeat(batch.lengths)
+        weight, copies = weight.repeat(batch.lengths), copies.repeat(batch.lengths)
         arm, place = code % width, code * horizon + batch.step
-        followed.flat += total(place, weight * (batch.next_state >= 0), followed.size)
-        going_on.flat += total(place, weight * (batch.next_state != ENDED), followed.size)
+        followed.ravel()[:] += total(place, weight * (batch.next_state >= 0), followed.size)
+        going_on.ravel()[:] += total(place, weight * (batch.next_state != ENDED), followed.size)
         faults[1] += falls_back is not None and falls_back[batch.step, batch.state, arm].any()
         choice = policies.choice[batch.step, batch.state, arm]
         chance = policies.mixtures[choice, batch.action]
-        strays.flat += total(arm * horizon + batch.step, copies * (chance == 0), strays.size)
+        strays.ravel()[:] += total(arm * horizon + batch.step, copies * (chance == 0), strays.size)
         drawn = np.flatnonzero(chance < 1)
         due, weight = policies.mixtures[choice[drawn]], weight[drawn, None]
         np.add.at(

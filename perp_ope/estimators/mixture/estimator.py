@@ -77,7 +77,7 @@ class _Scorer:
         score, last, heaviest, lost, below, above = figures
         score += values.v[0][batch.state[batch.offsets[:-1]]]
         last += 1.0
-        idle = np.flatnonzero(~shares.all(axis=0)[:-1])
+        idle = np.flatnonzero(shares.min(axis=0)[:-1] == 0)
         stand_in = ratio(1.0, self.arms.observed)
         for step, going, row, weight, _ in mixture_weights(batch, policies, shares):
             now, then = (stand_in[group[going], later, None] for later in (step, step + 1))
@@ -149,7 +149,8 @@ class _MixtureInfluence:
             moved = (found.score - self.centre[group]) * self.stretch[group, None]
             moved = (moved + self.drift[group]) * (group != NO_ARM)[:, None]
             parts.append(np.hstack([_differences(moved), found.mass]))
-        return np.vstack(parts) / float(arms.size.sum())
+        influences: Floats = np.vstack(parts) / arms.size.sum()
+        return influences
 
 
 def mixture(task: Task) -> Estimate:
