@@ -2,9 +2,12 @@
 
 import gc
 import json
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from benchmarks.harness import publish, table
 from tests.support.live_users import FATIGUE, QUICK_AND_PATIENT, buyer, reader, site
@@ -12,17 +15,21 @@ from tests.support.paths import MODELS
 from tests.support.slow_users import BUYS
 
 
+def _run(*story: Any) -> dict[str, Any]:
+    with TemporaryDirectory() as folder, site(Path(folder)) as opened:
+        return opened.run(*story)
+
+
 def measure(quick: bool) -> str:
     runs, rows = 2 if quick else 100, []
-    gc.freeze()  # As the server does.
     fatigue = json.loads((MODELS / "hidden_truth.json").read_text())["fatigue"]["values"]
     stories = (
         ("`quick` and `patient`", QUICK_AND_PATIENT, buyer, 30, {n: BUYS[n][0] for n in BUYS}),
         ("`fatigue`", FATIGUE, reader, 300, fatigue),
     )
     for name, request, user, a_day, values in stories:
-        with TemporaryDirectory() as folder, site(Path(folder)) as opened:
-            outcomes = [opened.run(request, user, a_day, seed) for seed in range(runs)]
+        with ProcessPoolExecutor(initializer=gc.freeze) as pool:  # As the server does.
+            outcomes = list(pool.map(partial(_run, request, user, a_day), range(runs)))
         bad = [p for p in values if values[p] < max(values.values()) - request["epsilon"]]
         trailing = [max(values.values()) - values[o["best"]] for o in outcomes]
         covered = sum(

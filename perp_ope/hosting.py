@@ -83,6 +83,14 @@ class HostedExperiment(Experiment):
             if found or self._strategy.draws_arms:
                 self._rejudge(entry.plan, [] if answer.paths is None else [answer.paths])
 
+    def reweigh(self, request_id: str) -> None:
+        """Score the rest of a closed request's episodes with the model and weights known by now.
+
+        This is only for episodes that are told in the order in which they began.
+        """
+        if self._status == "running" and isinstance(self._strategy, RobustStrategy):
+            self._strategy.reweigh(self._entries[self._number(request_id)].plan)
+
     def set_missing(self, request_id: str, episodes: int) -> None:
         """Say how many episodes of a request that is no longer open are missing now."""
         number, episodes = self._number(request_id), whole("episodes", episodes, least=0)

@@ -132,6 +132,7 @@ def tell(
         if request_id != open_id:
             experiment.set_missing(request_id, missing[request_id])
     for request_id, answer in answers.items():
+        experiment.reweigh(request_id)
         experiment.tell_late(request_id, answer)
     in_open_round = 0
     if open_id and experiment.ask() is None:
