@@ -154,7 +154,7 @@ def test_standard_output_by_name_is_appended_to():
 
 def test_version_and_usage():
     assert run("--version").stdout == f"perp-ope {perp_ope.__version__}\n"
-    assert "--policies" in run("evaluate", "explore.csv", code=2).stderr
+    assert "--epsilon" in run("plan", "--policies", "policies.csv", code=2).stderr
 
 
 def test_the_manual_names_every_flag():
