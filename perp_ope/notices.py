@@ -11,11 +11,12 @@ _SEVERE = """
     not_markov logs_disagree reference_mismatch propensity_mismatch confounded
     estimators_disagree out_of_range
     split_mismatch repeated_units allocation_shifts action_unavailable cost_maximized
-    not_levelled actions_persist states_not_recurring
+    not_levelled actions_persist states_not_recurring feature_is_reward
 """
 _MILD = """
     filtered filter_biased rewards_missing fall_back carryover
     lags_chosen burn_in_chosen stream_bias states_unused range_widens
+    feature_after_action option_unused
     capped segment_moved segments_skipped ratio_undefined
     blank_pattern cut_off encoding_assumed episode_in_both_arms episodes_span_files
     few_clusters file_order high_risk horizon_assumed horizon_shortened markov_assumed

@@ -29,7 +29,16 @@ ESTIMATORS = {
     "mixture": Estimator(
         "estimators.mixture.estimator:mixture", rows=True, reweights=True, carries_over=True
     ),
+    "crossfit": Estimator(
+        "estimators.crossfit.estimator:crossfit", rows=True, reweights=True, carries_over=True
+    ),
 }
+BY_ROW = {
+    "crossfit": "estimators.crossfit.estimator:crossfit",
+    "dr": "estimators.crossfit.estimator:crossfit",
+    "pdis": "estimators.crossfit.estimator:pdis",
+}
+"""The estimators that features, and policies that decide row by row, can have."""
 CROSS_CHECKS = ("pdis", "wpdis", "dr")
 """The estimators that run beside the chosen one."""
 

@@ -36,6 +36,8 @@ class Tuning:
     sorted_in_memory: int = 500_000
     """Up to so many rows, sorting in memory is quicker than starting DuckDB."""
     dense_rows: int = 20_000
+    fitted_rows: int = 200_000
+    """About how many rows the models of features are fitted on."""
     excerpt_rows: int = 100_000
     """About how many rows are inspected for what the unused columns hold."""
 

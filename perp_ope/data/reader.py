@@ -18,7 +18,7 @@ from perp_ope.data.logs.decode import BlockLabels, DecodedBlock, NotNumbersError
 from perp_ope.data.logs.encoding import Encoding, LabelEncoder
 from perp_ope.data.logs.episodes import Extent, Setting
 from perp_ope.data.logs.filtering import Screen, filtered, prepared, screening, stored
-from perp_ope.data.logs.layout import Carried, Layout, carried_role, lay_out
+from perp_ope.data.logs.layout import Carried, Layout, carried_role, lay_out, spelt_out
 from perp_ope.data.logs.reweighting import Recorded, normalised
 from perp_ope.data.logs.strata import Strata, check_played_open, stratified
 from perp_ope.data.logs.unused_columns import unused_column_notices
@@ -56,6 +56,7 @@ class Logs:
     """How `space` splits the states that rules name, where it does."""
     recorded: Recorded | None = None
     """Where rewards may be missing, what is known of them."""
+    carried: tuple[Carried, ...] = ()
 
 
 class Engine(Protocol):
@@ -100,8 +101,9 @@ def read_logs(
                 given, notices = given[:1], [_SAME_LOGS]
         named, tables, reference = open_logs(given, options)
         tables = prepared(tables, options)
+        carried = spelt_out(carried, tables[0])
         state_columns, layouts = lay_out(tables, reference, options, space, carried)
-        plan = ReadPlan(options, state_columns, space, open_ended, tuple(carried))
+        plan = ReadPlan(options, state_columns, space, open_ended, carried)
         jobs = list(zip(tables, layouts, strict=True))
         on_spark = options.engine == "spark" or any(is_spark(part) for _, part in named)
 
@@ -231,4 +233,4 @@ def _assemble(
         *validate.extent_notices(found, shape.horizon),
         *unused_column_notices(jobs, plan, encoder.rows, sample.pooled, linked=linked),
     ]
-    return Logs(space, sample, tuple(notices), first_step, strata, recorded)
+    return Logs(space, sample, tuple(notices), first_step, strata, recorded, plan.carried)

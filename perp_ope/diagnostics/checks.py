@@ -70,7 +70,7 @@ def check_sample(
     `recorded` is given where the sample's rewards are scores, and `noticed` is the reader's.
     """
     options = options or EvaluationOptions()
-    costly = cost_maximized(float(sample.pooled.reward_max.max()), options)
+    most = float(sample.pooled.reward_max.max())
     sample = as_drawn(sample, recorded, weighted=bool(options.weight))
     level, source = FALSE_ALARMS / _TESTS, sample.source
     logs = [sample.logging] if sample.reference is None else [sample.logging, sample.reference]
@@ -106,12 +106,29 @@ def check_sample(
             found = combine_tests(list(by_propensity(propensities, source)), level / 2, clusters)
             notices.append(None if found is None else _confounded(found, space))
     even = propensities is None or propensities.are_even
+    design = check_design(sample, space, options, noticed, most=most, even=even)
+    return [*design, *filter(None, notices)]
+
+
+def check_design(
+    sample: Sample,
+    space: Space,
+    options: EvaluationOptions,
+    noticed: Sequence[Notice],
+    *,
+    most: float,
+    even: bool,
+) -> list[Notice]:
+    """The tests that need no states, on a sample `as_drawn` whose largest reward is `most`.
+
+    `even` is false where the propensities say that the actions were not even.
+    """
     uneven = split_mismatch(sample, space, options, evenly_stated=even)
     # The sizes cannot be judged until these are cured, as the rows are not what was drawn.
     explained = _MISCOUNTED if options.split else _MISCOUNTED | _UNEVEN
     if any(notice.code in explained and is_severe(notice) for notice in noticed):
         uneven = None
-    return [notice for notice in (costly, uneven, *notices) if notice is not None]
+    return [notice for notice in (cost_maximized(most, options), uneven) if notice is not None]
 
 
 def not_markov(

@@ -10,7 +10,8 @@ from perp_ope.inference.estimate import Estimate
 from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.options.evaluation import EvaluationOptions
 from perp_ope.policies.candidates import Candidates
-from perp_ope.registry import ESTIMATORS, load
+from perp_ope.policies.rows.decisions import RowPolicies
+from perp_ope.registry import BY_ROW, ESTIMATORS, load
 
 T = TypeVar("T")
 
@@ -27,6 +28,8 @@ class Task:
     options: EvaluationOptions
     names: Sequence[str] = ()
     """Those of the P policies."""
+    by_row: RowPolicies | None = None
+    """Policies that decide by more than the state. `candidates` then holds no rule."""
     _made: dict[object, Any] = field(default_factory=dict, init=False)
 
     def estimate(self, name: str) -> Estimate:
@@ -36,7 +39,8 @@ class Task:
                 f"{mention('estimator', name)} weighs whole episodes, and the log was given as "
                 "counts, which hold none. Give the log's rows, or use the default estimator."
             )
-        estimate: Estimate = self.shared(load(ESTIMATORS[name].home))
+        home = BY_ROW[name] if self.by_row else ESTIMATORS[name].home
+        estimate: Estimate = self.shared(load(home))
         return estimate
 
     def shared(self, make: Callable[["Task"], T]) -> T:

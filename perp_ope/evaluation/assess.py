@@ -33,6 +33,7 @@ def assess(
     names, space, reference = stated.names, stated.space, stated.reference
     outcomes, estimator = EpisodeOutcomes.of(logs, stated, options), options.chosen_estimator
     task, found, analysis, inference, longest = outcomes.reward
+    assert analysis is not None
     sample, counts = task.sample, task.sample.pooled
     horizon, limits = counts.shape.horizon, (float(task.bounds.low[0]), float(task.bounds.high[0]))
     explanations = {

@@ -25,6 +25,8 @@ def _estimates(task: Task, policies: int) -> dict[str, Estimate]:
     if asked is None:
         rows = task.sample.logging.count.sum()
         asked = rows <= _CHEAP_ROWS and rows * policies <= _CHEAP_FIGURES
+    if task.by_row:  # Doubly robust is then the result itself.
+        return {"pdis": task.estimate("pdis")} if asked and chosen != "pdis" else {}
     # Logs that importance sampling cannot use, such as counts, go without cross-checks.
     with suppress(InputError):
         return {name: task.estimate(name) for name in CROSS_CHECKS if asked or name == chosen}

@@ -2,17 +2,22 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from perp_ope.data.reader import read_logs
 from perp_ope.data.sources import NamedFile, Source
+from perp_ope.errors import InputError, mention
 from perp_ope.evaluation.assess import assess
 from perp_ope.evaluation.candidates import policies_for
+from perp_ope.evaluation.features import assess_rows, features_unused
 from perp_ope.evaluation.metrics.columns import metric_columns
+from perp_ope.evaluation.row_policies import decides_by_row, policies_by_row, row_columns
 from perp_ope.evaluation.stream import evaluate_stream
 from perp_ope.limits import Limits
 from perp_ope.options import INPUTS, OPTIONS, documented
 from perp_ope.options.evaluation import EvaluationOptions
+from perp_ope.policies.rows.given import are_models
 from perp_ope.policies.rules import read_rules
 from perp_ope.results.evaluation import Evaluation
 
@@ -20,7 +25,7 @@ from perp_ope.results.evaluation import Evaluation
 @documented("evaluate")
 def evaluate(
     logs: Source,
-    policies: Source | None = None,
+    policies: Source | Mapping[str, Any] | None = None,
     *,
     reference_logs: Source | None = None,
     reference: str | None = None,
@@ -58,6 +63,10 @@ def evaluate(
     segment: str | Sequence[str] | None = None,
     cap: float | None = None,
     sequential: int | None = None,
+    feature: str | Sequence[str] | None = None,
+    policy_column: Mapping[str, str] | str | Sequence[str] | None = None,
+    outcome_model: Any = None,
+    propensity_model: Any = None,
     assigned: str | None = None,
     lags: int | None = None,
     stream: bool = False,
@@ -80,21 +89,40 @@ def evaluate(
     named as its option is, and `""` ignores an optional one. Input beyond `limits` is refused, and
     `progress` shows a bar on standard error.
 
+    `policies` may also map names to fitted classifiers or to functions. A function takes a pandas
+    frame of the features, the state and the step. It returns each row's action, or a frame of
+    probabilities with a column for each action.
+
     Raises:
         InputError: With the file, line, column and cure.
     """
     settings, options = _settings(locals()), EvaluationOptions.of(locals())
-    rules = None if policies is None else read_rules(policies, dialect=options, limits=limits)
+    models = policies if isinstance(policies, Mapping) and are_models(policies) else {}
+    table = None if models else policies
+    rules = None if table is None else read_rules(table, dialect=options, limits=limits)
     if options.stream or options.block:
+        if models:
+            raise InputError(
+                f"{mention('stream' if options.stream else 'block')} needs {mention('policies')} "
+                "as rules over states, and not as functions or classifiers."
+            )
         return evaluate_stream(logs, reference_logs, rules, options, settings)
-    with read_logs(logs, reference_logs, options, carried=metric_columns(options)) as read:
+    if models and not (estimator or assigned):
+        options = replace(options, estimator="crossfit")
+    by_row = decides_by_row(options, models)
+    carried = [*metric_columns(options), *(row_columns(options) if by_row else ())]
+    with read_logs(logs, reference_logs, options, carried=carried) as read:
+        if by_row:
+            stated = policies_by_row(read, rules, models, options)
+            return assess_rows(read, stated, options, settings)
+        read = replace(read, notices=(*features_unused(options), *read.notices))
         return assess(read, policies_for(read, rules, options), options, settings)
 
 
 def _settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that bear on the result and differ from their defaults, with tables by name."""
     return {
-        name: _name(given) if name in INPUTS else given
+        name: _name(given) if name in INPUTS or hasattr(given, "fit") else given
         for name, given in arguments.items()
         if name in OPTIONS and OPTIONS[name].remote and not _is(given, OPTIONS[name].default)
     }

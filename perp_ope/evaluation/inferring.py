@@ -8,6 +8,7 @@ import numpy as np
 
 from perp_ope.core.episodes import Sample
 from perp_ope.data.logs.reweighting import Recorded
+from perp_ope.estimators.crossfit.estimator import CrossfitEstimate
 from perp_ope.estimators.tabular.estimator import TabularEstimate, direct_method
 from perp_ope.estimators.task import Task
 from perp_ope.evaluation import missing
@@ -25,8 +26,9 @@ class Inferred(NamedTuple):
 
     task: Task
     found: Estimate
-    analysis: TabularEstimate
-    """Whatever the estimator, the cells show which data is lacking, and how many clusters count."""
+    analysis: TabularEstimate | None
+    """The cells show which data is lacking, and how many clusters count. Policies that decide by
+    the row have none."""
     inference: Inference
     longest: int
     """The most steps that an episode is taken to have."""
@@ -54,19 +56,25 @@ def infer(
         can_end=sample.pooled.ends_early or longest > horizon,
         stated=declared,
     ).seen_until(horizon)
-    task = Task(sample, candidates, stated.reference, bounds, options, stated.names)
+    task = Task(sample, candidates, stated.reference, bounds, options, stated.names, stated.by_row)
     found = task.estimate(options.chosen_estimator)
-    analysis = found if isinstance(found, TabularEstimate) else task.shared(direct_method)
+    if isinstance(found, CrossfitEstimate):
+        analysis, identical = None, found.identical
+    else:
+        analysis = found if isinstance(found, TabularEstimate) else task.shared(direct_method)
+        identical = candidates.identical
     inference = Inference(
-        analysis,
-        candidates.identical,
+        analysis or found,
+        identical,
         np.full(len(stated.names) + 1, bounds.span[0] > 0),
         options.confidence,
         (float(bounds.low[0]), float(bounds.high[0])) if declared else (-math.inf, math.inf),
     )
     if found is not analysis:
         inference = inference.on(found)
-    if recorded:
+    if recorded and analysis is None:
+        missing.check_recorded(recorded, stated.space)
+    elif recorded:
         inference = replace(inference, estimate=missing.widened(inference.estimate, task, recorded))
     return Inferred(task, found, analysis, inference, longest)
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from perp_ope.core.arrays import Floats, ratio, total
 from perp_ope.core.counts import cell_of
+from perp_ope.core.labels import Space
 from perp_ope.data.logs.reweighting import Recorded
+from perp_ope.errors import InputError, mention
 from perp_ope.estimators.task import Task
 from perp_ope.inference.estimate import Estimate, PseudoOutcomes
 from perp_ope.mdp.fit import fit
@@ -74,6 +76,19 @@ def _flows(model: Model, task: Task) -> Iterator[tuple[int, Floats]]:
         for step, _, flow in forward(model, task.candidates.policies)
     )
     return iter([(0, reduce(add, (f for _, f in flows)))]) if task.options.stationary else flows
+
+
+def check_recorded(recorded: Recorded, space: Space) -> None:
+    """For policies over rows, whose use of a cell is not known: each needs rewards of its own."""
+    if (thin := recorded.seen < np.minimum(recorded.rows, 2)).any():
+        _, state, action = np.unravel_index(
+            recorded.keys[thin][0] % np.prod(recorded.shape), recorded.shape
+        )
+        raise InputError(
+            f"With {mention('missing_rewards', 'skip')}, fewer than two rewards were recorded for "
+            f"the action {space.actions[action]!r} in {space.describe(int(state))}, so none can "
+            "stand in for the rest. Use fewer states, or rules over states without features."
+        )
 
 
 def _allowances(n: Floats) -> Floats:

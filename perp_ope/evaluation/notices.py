@@ -97,7 +97,7 @@ def unsupported(
     if not affected:
         return
     details = "; ".join(
-        f"{name!r} in {_share(chances[name])} of episodes"
+        f"{name!r} in {as_percent(chances[name])} of episodes"
         + (f" ({cells})" if (cells := _cells(explanations[name].unsupported)) else "")
         for name in affected[:NAMED]
     )
@@ -221,11 +221,12 @@ def disagreement(checks: Sequence[CrossCheck], estimator: str) -> Iterator[Notic
 def _cells(cells: Sequence[Cell]) -> str:
     return "; ".join(
         ("" if cell.step is None else f"step {cell.step}, ")
-        + f"{cell.state}, action {cell.action}: {_share(cell.share)}"
+        + f"{cell.state}, action {cell.action}: {as_percent(cell.share)}"
         + (f" from {cell.rows} row{'s' * (cell.rows > 1)}" if cell.rows else "")
         for cell in cells[:NAMED]
     )
 
 
-def _share(share: float) -> str:
+def as_percent(share: float) -> str:
+    """To two figures."""
     return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}%"

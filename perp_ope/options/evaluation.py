@@ -6,6 +6,7 @@ from functools import partial
 
 from perp_ope.errors import InputError, mention
 from perp_ope.options.declaring import option
+from perp_ope.options.features import FeatureOptions
 from perp_ope.options.metrics import MetricOptions
 from perp_ope.options.reading import ReadOptions
 from perp_ope.registry import ESTIMATORS
@@ -48,7 +49,7 @@ class ValueOptions(MetricOptions, ReadOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EvaluationOptions(ValueOptions):
+class EvaluationOptions(FeatureOptions, ValueOptions):
     """Those of `evaluate`."""
 
     estimator: str | None = option(
@@ -62,8 +63,6 @@ class EvaluationOptions(ValueOptions):
         "flag", "Also run importance sampling. Default: if it is cheap, or for a report.",
         "evaluate",
     )
-
-
     minimize: bool = option("flag", "Less is better, as with a cost.", "evaluate", default=False)
     split: str | Mapping[str, float] | None = option(
         "text", "The intended shares of the actions, or of the arms.", "evaluate",
@@ -96,8 +95,5 @@ class EvaluationOptions(ValueOptions):
     @property
     def chosen_estimator(self) -> str:
         """The one that was named, or else the one that the other options call for."""
-        return self.estimator or ("mixture" if self.assigned else "difference")
-
-
-
-
+        usual = "crossfit" if self.by_features else "difference"
+        return self.estimator or ("mixture" if self.assigned else usual)

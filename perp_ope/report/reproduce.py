@@ -17,8 +17,9 @@ def call(settings: Mapping[str, Any]) -> str:
 
 
 def command(settings: Mapping[str, Any]) -> str | None:
-    """The shell command, unless a table was given in memory."""
-    tables = [name for table in INPUTS for name in several(settings.get(table, ()))]
+    """The shell command, unless a table or a model was given in memory."""
+    held = (*INPUTS, "outcome_model", "propensity_model")
+    tables = [name for table in held for name in several(settings.get(table, ()))]
     if not all(isinstance(name, str) and not name.startswith("<") for name in tables):
         return None
     lines = [["perp-ope", "evaluate", *several(settings["logs"])]]

@@ -142,8 +142,19 @@ class Summary:
         plural = "s" if both or episodes.logging > 1 else ""
         estimator = self.evaluation.estimator
         steps = "one step" if horizon == 1 else f"up to {horizon:,} steps"
-        return f"From {episodes.logging:,} logged{both} episode{plural} of {steps}" + (
-            "." if estimator == "difference" else f", by the {estimator} estimator."
+        how = "." if estimator == "difference" else f", by the {estimator} estimator."
+        size_of = f"From {episodes.logging:,} logged{both} episode{plural} of {steps}"
+        return f"{size_of}{how}{self._adjusted}"
+
+    @property
+    def _adjusted(self) -> str:
+        models = self.evaluation.adjustment
+        if models is None or not models.features or self.evaluation.estimator == "pdis":
+            return ""
+        count = len(models.features)
+        removed = f"{models.variance_removed:.0%}" if models.variance_removed > 0.005 else "none"
+        return (
+            f" Adjusting for {count:,} feature{'s' * (count > 1)} removes {removed} of the noise."
         )
 
     @property

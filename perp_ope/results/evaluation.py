@@ -221,6 +221,34 @@ class NaiveDifference:
     interval: Interval | None
 
 
+@dataclass(frozen=True)
+class Overlap:
+    """How well the log covers one policy that decides row by row."""
+
+    policy: str
+    departures: float
+    """The share of the rows in which it does not do what the reference does."""
+    effective_sample_size: float
+    max_weight: float
+    mean_weight: float
+    """It is 1, up to noise, if the propensities are right."""
+    unsupported: float
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """The models behind a cross-fitted result."""
+
+    features: tuple[str, ...]
+    outcome_model: str
+    variance_removed: float
+    """The share of the variance within actions that it explains in held-out rows."""
+    propensity_model: str | None
+    """None where the propensities were logged."""
+    folds: int
+    fitted_rows: int
+
+
 _LONG_ONLY = ("lift", "lift_stderr", "lift_interval", "simultaneous_lift_interval")
 _NOT_FIGURES = ["segment_column", "segment", "episodes", "metric", "policy", "verdict", "guardrail"]
 
@@ -270,6 +298,9 @@ class Evaluation:
     segment_tests: tuple[SegmentTest, ...] = ()
     sequential: int | None = None
     """If intervals hold however often the log is evaluated, the size at which they are tightest."""
+    overlap: tuple[Overlap, ...] = ()
+    """With features or policies that decide row by row, one for each policy."""
+    adjustment: Adjustment | None = None
     settings: Mapping[str, Any]
     """The inputs' names and the options, as `evaluate` takes them, that reproduce the result."""
     _explanations: Mapping[str, Explanation] = field(compare=False)

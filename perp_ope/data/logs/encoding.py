@@ -241,7 +241,8 @@ class LabelEncoder:
                 raise InputError(
                     f"{name}, column {column!r}: {len(values):,} different numbers in "
                     f"{self._decisions:,} rows look like a continuous measurement, and states "
-                    f"must recur. Group them, as with {mention('bin', cure)}."
+                    f"must recur. Group them, as with {mention('bin', cure)}, or evaluate "
+                    f"with the column as a {mention('feature')}."
                 )
 
     def _check_sizes(self, name: str, states: int, actions: int) -> None:

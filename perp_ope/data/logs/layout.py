@@ -1,5 +1,6 @@
 """Which column of each table plays which role."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -13,6 +14,8 @@ _SUMS = ("count", "reward_sum", "reward_sq_sum")
 LABEL_ROLES = ("arm", "period", "available", "assigned")
 NUMBER_ROLES = ("weight", "trials", "reward_variance")
 """The roles that are read only where an option names their column."""
+ANY_ACTION = "{action}"
+"""In the name of a policy's column, it stands for each action."""
 PERIODS = ("hour", "day", "week", "month", "year")
 _FOR_ROWS = ("cluster", "where", "missing_rewards", "cut_off", *LABEL_ROLES[1:], *NUMBER_ROLES)
 _COUNTS_CURE = (
@@ -32,6 +35,19 @@ class Carried(NamedTuple):
     """Numbers, codes in `Sample.labels[name]`, or numbers unless some cell is none."""
     blanks: bool = False
     """Whether a cell may be blank, which is then NaN or the label `""`."""
+
+
+def spelt_out(carried: Sequence[Carried], table: Table) -> tuple[Carried, ...]:
+    """With `ANY_ACTION`, one for each column that fits. Its name ends with what stands there."""
+    found = []
+    for own in carried:
+        start, mark, end = map(re.escape, own.column.partition(ANY_ACTION))
+        if not mark or own.option != "policy_column":
+            found.append(own)
+            continue
+        fits = (re.fullmatch(f"{start}(.+){end}", name, re.IGNORECASE) for name in table.columns)
+        found += [own._replace(name=own.name + f[1], column=f[0]) for f in filter(None, fits)]
+    return tuple(found)
 
 
 def carried_role(place: int) -> str:

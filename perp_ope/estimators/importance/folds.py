@@ -37,7 +37,7 @@ class Folds:
         parts = source.map(partial(_census, shape))
         prints, index = np.unique(np.concatenate([p for p, _ in parts]), return_inverse=True)
         units = total(index, np.concatenate([n for _, n in parts]), len(prints)).astype(np.int64)
-        salt = _mix(prints + units.astype(np.uint64)).sum()
+        salt = mix(prints + units.astype(np.uint64)).sum()
         several = units[units > 1]
         shares = np.random.default_rng(salt).binomial(several, 0.5) / several
         repeated = np.append(prints[units > 1], np.uint64(2**64 - 1))
@@ -47,7 +47,7 @@ class Folds:
         """How much each episode counts in fold 0 or 1."""
         prints = _unit_prints(self.shape, batch)
         index = np.searchsorted(self.repeated, prints)
-        alone = _mix(prints ^ self.salt) & np.uint64(1)
+        alone = mix(prints ^ self.salt) & np.uint64(1)
         share = np.where(self.repeated[index] == prints, self.shares[index], alone)
         return share if fold else 1 - share
 
@@ -122,13 +122,11 @@ def _unit_prints(shape: Shape, batch: Episodes) -> Bits:
 
 def _episode_prints(shape: Shape, batch: Episodes) -> Bits:
     """0 for an episode of the reference log, which has no say in the folds."""
-    bits = _mix(
-        shape.key(batch.step, batch.state, batch.action, batch.next_state).astype(np.uint64)
-    )
-    bits = _mix(bits ^ (batch.reward + 0.0).view(np.uint64))
+    bits = mix(shape.key(batch.step, batch.state, batch.action, batch.next_state).astype(np.uint64))
+    bits = mix(bits ^ (batch.reward + 0.0).view(np.uint64))
     if batch.propensity is not None:
-        bits = _mix(bits ^ (batch.propensity + 0.0).view(np.uint64))
-    prints = _mix(np.add.reduceat(bits, batch.offsets[:-1])) * ~batch.reference
+        bits = mix(bits ^ (batch.propensity + 0.0).view(np.uint64))
+    prints = mix(np.add.reduceat(bits, batch.offsets[:-1])) * ~batch.reference
     if batch.cluster is not None and batch.copies is not None:
         prints *= batch.copies.astype(np.uint64)
     return prints
@@ -149,7 +147,7 @@ def _census(shape: Shape, batches: Iterator[Episodes]) -> tuple[Bits, Floats]:
     return distinct, total(index, np.concatenate(copies), len(distinct))
 
 
-def _mix(bits: Bits) -> Bits:
+def mix(bits: Bits) -> Bits:
     """The SplitMix64 step."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -158,7 +158,7 @@ class EpisodeOutcomes:
         """The amounts that need the shared pass, and their joint covariance."""
         needing = [m for m in self.options.metrics if m.bottom or not self._counts_suffice]
         amounts = [*{amount: None for m in needing for amount in self.caps.amounts(m)}]
-        lazy = (self._apart[amount].analysis.by_episode for amount in amounts)
+        lazy = (self._apart[amount].found.by_episode for amount in amounts)
         influences = [own.influence for own in lazy if isinstance(own, EpisodeInfluence)]
         return amounts, joint_covariance(self.source, influences, amounts)
 

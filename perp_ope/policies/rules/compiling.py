@@ -10,6 +10,7 @@ from perp_ope.errors import InputError
 from perp_ope.limits import Limits, check_sizes
 from perp_ope.mdp.policies import NO_RULE, Policies
 from perp_ope.notices import Notice
+from perp_ope.policies.rows.decisions import RowPolicies
 from perp_ope.policies.rules import notices
 from perp_ope.policies.rules.matching import Matches, first_match
 from perp_ope.policies.rules.reading import Rules
@@ -29,6 +30,8 @@ class PolicySet:
     notices: tuple[Notice, ...]
     last_named_step: int
     """The latest step, counted from 1, at which a rule begins to apply."""
+    by_row: RowPolicies | None = None
+    """Policies that decide by more than the state. The tables then hold no rule."""
 
 
 def compile_rules(
@@ -57,8 +60,8 @@ def compile_rules(
     owner = rules.policy.codes[rules.first_row]
     first = first_match(rules.conditions, matches, rules.first_row, owner, shape)
 
-    actions, action = _actions(rules, space)
-    choices, mixtures = _mixtures(rules, action, len(actions), limits)
+    actions, action = played_actions(rules, space)
+    choices, mixtures = rule_mixtures(rules, action, len(actions), limits)
     codes = np.append(choices, NO_RULE)
     narrow = codes.astype(np.int16) if len(mixtures) < 2**15 else codes.astype(np.int32)
     table = Policies(narrow[first], mixtures)
@@ -109,7 +112,7 @@ def check_covered(rules: Rules, reference: int, space: Space, lacking: Flags) ->
         )
 
 
-def _actions(rules: Rules, space: Space) -> tuple[tuple[str, ...], Ints]:
+def played_actions(rules: Rules, space: Space) -> tuple[tuple[str, ...], Ints]:
     """The space's actions and then those that only rules play, and each row's among them."""
     texts = rules.action.texts
     played = total(rules.action.codes, rules.probability, len(texts)) > 0
@@ -122,7 +125,7 @@ def _actions(rules: Rules, space: Space) -> tuple[tuple[str, ...], Ints]:
     return tuple(actions), np.array(codes)[rules.action.codes]
 
 
-def _mixtures(rules: Rules, action: Ints, actions: int, limits: Limits) -> tuple[Ints, Floats]:
+def rule_mixtures(rules: Rules, action: Ints, actions: int, limits: Limits) -> tuple[Ints, Floats]:
     """Each rule's row in a table of the distinct action distributions, and that table."""
     played, count = rules.probability > 0, len(rules.first_row)
     keys, entry = group(rules.rule[played] * actions + action[played], count * actions)

@@ -115,15 +115,15 @@ def _bind(conditions: Conditions, space: Space) -> Iterator[Bound]:
     headings = [heading(name) for name in space.state_columns]
     named: dict[int, str] = {}
     for remark in conditions.remarks:
-        if (index := _find(remark, space.state_columns)) is not None:
+        if (index := find_column(remark, space.state_columns)) is not None:
             raise InputError(
                 f"{conditions.where(0)}, column {remark!r}: a column of this name holds remarks. "
                 f"To name the state column in rules, call it {headings[index]!r}."
             )
     for column in conditions.states:
-        index = _find(column.name, headings)
+        index = find_column(column.name, headings)
         if index is None and len(headings) == 1:
-            index = _find(column.name, ["state"])
+            index = find_column(column.name, ["state"])
         if index is None:
             _check_unused(column, conditions, headings)
             continue
@@ -136,7 +136,8 @@ def _bind(conditions: Conditions, space: Space) -> Iterator[Bound]:
         yield Bound(column, labels, codes, labels.resolve(column, conditions))
 
 
-def _find(name: str, names: Sequence[str]) -> int | None:
+def find_column(name: str, names: Sequence[str]) -> int | None:
+    """Its place among the names, if need be apart from case and spacing."""
     for spell in (str, lambda text: "".join(text.casefold().replace("_", " ").split())):
         if spell(name) in (spelled := [spell(other) for other in names]):
             return spelled.index(spell(name))
@@ -152,7 +153,8 @@ def _check_unused(column: Column, conditions: Conditions, headings: list[str]) -
                 f"{conditions.where(column.first_row(code))}, column {column.name!r}: the rule "
                 f"depends on this column, but the state is made of {headings or 'no column'}. "
                 + (f"Rename it if it means {close[0]!r}, or add" if close else "Add")
-                + f" it to {mention('state')}. A column of remarks is called {REMARKS[0]!r}."
+                + f" it to {mention('state')}, or for an evaluation by 'crossfit' to "
+                f"{mention('feature')}. A column of remarks is called {REMARKS[0]!r}."
             )
 
 

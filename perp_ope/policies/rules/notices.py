@@ -9,6 +9,7 @@ from perp_ope.core.arrays import Flags, Ints
 from perp_ope.core.labels import Space, nearest
 from perp_ope.mdp.policies import NO_RULE, Policies
 from perp_ope.notices import NAMED, Notice, more
+from perp_ope.policies.rules.conditions import Column
 from perp_ope.policies.rules.matching import Matches
 from perp_ope.policies.rules.patterns import Range, number, parse
 from perp_ope.policies.rules.reading import Rules
@@ -54,8 +55,13 @@ def idle_rules(rules: Rules, matches: Matches, first: Ints) -> Iterator[Notice]:
     specific = np.zeros(len(rows), dtype=bool)
     for column in (conditions.step, *conditions.states):
         specific |= np.array([parse(text) is not None for text in column.texts])[column.codes[rows]]
-    if len(hidden := np.flatnonzero(~used[:-1] & ~nowhere & specific)):
-        details = [f"{rules.describe(r)} ({rules.where(r)})" for r in hidden[:NAMED].tolist()]
+    yield from shadowed(rules, np.flatnonzero(~used[:-1] & ~nowhere & specific).tolist())
+
+
+def shadowed(rules: Rules, hidden: Sequence[int]) -> Iterator[Notice]:
+    """Rules that always lose to an earlier one."""
+    if hidden:
+        details = [f"{rules.describe(r)} ({rules.where(r)})" for r in hidden[:NAMED]]
         yield Notice(
             "shadowed_rule",
             f"Some rules never apply, since earlier ones match all that they do: "
@@ -105,6 +111,11 @@ def loose_patterns(rules: Rules, matches: Matches) -> Iterator[Notice]:
                 f"passes over {_list([repr(word) for word in words[:NAMED]], len(words))}. If it "
                 "should take those too, give each a rule of its own.",
             )
+    yield from blanks(rules, blank)
+
+
+def blanks(rules: Rules, blank: Sequence[Column]) -> Iterator[Notice]:
+    """Columns whose blank cells were read as wildcards."""
     if blank:
         row = blank[0].first_row(blank[0].texts.index(""))
         yield Notice(

@@ -1,0 +1,252 @@
+"""From coded logs and policies that decide by the row to an `Evaluation`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from perp_ope.core.arrays import ratio
+from perp_ope.data.reader import Logs
+from perp_ope.diagnostics.checks import check_design
+from perp_ope.diagnostics.leakage import after_the_action, reward_again, unbalanced
+from perp_ope.diagnostics.resampling import as_drawn
+from perp_ope.errors import mention
+from perp_ope.estimators.crossfit.behaviour import FLOOR
+from perp_ope.estimators.crossfit.estimator import CrossfitEstimate
+from perp_ope.estimators.task import Task
+from perp_ope.evaluation import missing, notices
+from perp_ope.evaluation.cross_checks import cross_checks
+from perp_ope.evaluation.metrics.outcomes import EpisodeOutcomes
+from perp_ope.evaluation.metrics.scorecard import Scorecard
+from perp_ope.evaluation.metrics.segments import by_segment
+from perp_ope.notices import NAMED, Notice, more
+from perp_ope.options.evaluation import EvaluationOptions
+from perp_ope.policies.rules import PolicySet
+from perp_ope.results.evaluation import Adjustment, EpisodeCounts, Evaluation, Overlap
+
+_CLEAR = 4.5
+"""In standard errors, for the mean of the weights. Their tails are heavy."""
+_JUDGED = 30
+"""The effective sample size from which that mean is tested."""
+_LOGS_APART = 3.0
+
+
+def assess_rows(
+    logs: Logs, stated: PolicySet, options: EvaluationOptions, settings: Mapping[str, Any]
+) -> Evaluation:
+    """Estimate, infer, check and label."""
+    names, estimator = stated.names, options.chosen_estimator
+    outcomes = EpisodeOutcomes.of(logs, stated, options)
+    task, found, _, inference, _ = outcomes.reward
+    assert isinstance(found, CrossfitEstimate)
+    sample, counts = task.sample, task.sample.pooled
+    card = Scorecard.of(inference, outcomes.metrics(), stated, options)
+    segments, segment_tests, segment_notices = by_segment(outcomes)
+    checks, decided = cross_checks(task, names, inference), card.decided(counts.episodes)
+    overlap = tuple(
+        Overlap(name, *map(float, figures))
+        for name, *figures in zip(
+            names,
+            found.departures,
+            found.effective_sample_size,
+            found.max_weight,
+            found.mean_weight,
+            found.unsupported,
+            strict=False,
+        )
+    )
+    suspects, propensity = (
+        unbalanced(task, found.nuisances),
+        found.nuisances.training.episodes.propensity,
+    )
+    is_even = (
+        not suspects
+        if propensity is None
+        else np.nanmax(propensity) < 1.001 * np.nanmin(propensity)
+    )
+    dof = np.append(found.dof[:-1] if sample.clustered else np.full(len(names), np.inf), 0.0)
+    dof = np.where(found.usable, dof, np.inf).clip(max=found.units - 1)
+    dof[-1] = found.units - 1
+    drawn = as_drawn(sample, logs.recorded, weighted=bool(options.weight))
+    most = float(counts.reward_max.max())
+    warnings = [
+        *notices.too_little(sample, names, dof),
+        *check_design(drawn, logs.space, options, logs.notices, most=most, even=bool(is_even)),
+        *reward_again(found.nuisances),
+        *after_the_action(task, suspects),
+        *_of_the_reference_log(task, found),
+        *_of_the_weights(found, overlap),
+        *notices.disagreement(checks, estimator),
+        *notices.out_of_range(decided["policies"], task.bounds.low[0], task.bounds.high[0]),
+        *_of_the_propensities(task, found, suspects),
+        *(missing.notices(logs.recorded, stated.space.actions) if logs.recorded else ()),
+        *outcomes.caps.notices(),
+        *card.notices(),
+        *segment_notices,
+        *stated.notices,
+        *_never_departing(found, stated),
+        *logs.notices,
+        *notices.assumptions(sample, None),
+    ]
+    return Evaluation(
+        estimator=estimator,
+        horizon=counts.shape.horizon,
+        episodes=EpisodeCounts(
+            sample.logging.episodes, 0 if sample.reference is None else sample.reference.episodes
+        ),
+        warnings=tuple(warnings),
+        cross_checks=checks,
+        segments=tuple(segments),
+        segment_tests=tuple(segment_tests),
+        overlap=overlap,
+        adjustment=_adjustment(found, options),
+        settings=settings,
+        _explanations={},
+        _coverage=None,
+        **decided,
+    )
+
+
+def features_unused(options: EvaluationOptions) -> Iterator[Notice]:
+    """For an estimator that works on states."""
+    if given := options.by_features:
+        yield Notice(
+            "option_unused",
+            f"{mention('estimator', options.chosen_estimator)} works on the state alone, so it "
+            f"made no use of {' or '.join(map(mention, given))}. "
+            f"{mention('estimator', 'crossfit')} does.",
+        )
+
+
+def _adjustment(found: CrossfitEstimate, options: EvaluationOptions) -> Adjustment:
+    values, model = found.scorer.values, found.scorer.behaviour.model
+    learners, removed = ["none"], 0.0
+    if values is not None:
+        learners = [values.steps[step].reference.learner for step in sorted(values.steps)]
+        left, whole = np.sum([[w @ e**2, w @ plain**2] for e, plain, w in values.errors], axis=0)
+        removed = max(float(ratio(whole - left, np.asarray(whole))), 0.0)
+    return Adjustment(
+        features=options.feature or (),
+        outcome_model=", ".join(dict.fromkeys(learners)),
+        variance_removed=removed,
+        propensity_model=model.learner if model and found.estimated_propensities else None,
+        folds=found.scorer.rule.folds,
+        fitted_rows=len(found.nuisances.training.fold),
+    )
+
+
+def _listed(details: Sequence[str]) -> str:
+    return ", ".join(details[:NAMED]) + more(details)
+
+
+def _of_the_weights(found: CrossfitEstimate, overlap: Sequence[Overlap]) -> Iterator[Notice]:
+    excess = np.abs(found.mean_weight - 1)
+    wrong = (excess > np.maximum(_CLEAR * found.mean_weight_stderr, 0.01)) & (
+        found.effective_sample_size >= _JUDGED
+    )
+    if details := [
+        f"{o.policy!r} {o.mean_weight:.3g}" for o, w in zip(overlap, wrong, strict=False) if w
+    ]:
+        cure = (
+            f"Give another {mention('propensity_model')}, or log the propensities."
+            if found.estimated_propensities
+            else "The column may hold the probability of some fixed action, or an action may have "
+            "been closed to part of the traffic. Log the probability of the action taken, name "
+            f"the open ones with {mention('available')}, or have it fitted with "
+            f"{mention('propensity', '')}."
+        )
+        yield Notice(
+            "propensity_mismatch",
+            "The propensities do not fit how often the actions were taken. A policy's weights "
+            f"should average 1, and these do not: {_listed(details)}. {cure}",
+        )
+    lacking = sorted((o for o in overlap if o.unsupported > 0), key=lambda o: -o.unsupported)
+    if lacking:
+        floor = (
+            f" That is where a fitted propensity is under {FLOOR:.0%} of the action's share of the "
+            "log. It is raised to that floor, which caps the weights."
+        )
+        details = [
+            f"{o.policy!r} in {notices.as_percent(o.unsupported)} of episodes" for o in lacking
+        ]
+        yield Notice(
+            "unsupported",
+            "Some policies, or the reference, take actions that the logs never or hardly ever "
+            f"tried in rows like those: {_listed(details)}."
+            f"{floor * found.estimated_propensities} The models can only guess what happens "
+            "there, and the intervals are widened to the best and worst case. Log those actions, "
+            "or change the policies to avoid them.",
+        )
+    usable = np.broadcast_to(found.usable, found.point.shape)
+    collapsed = [
+        f"{o.policy!r} (effective sample size {o.effective_sample_size:.3g})"
+        for o, is_usable in zip(overlap, usable, strict=False)
+        if not is_usable and o.unsupported <= 0.5
+    ]
+    if collapsed:
+        yield Notice(
+            "weights_collapsed",
+            f"Too few logged episodes follow {_listed(collapsed)}, or the propensities are wrong, "
+            "so nothing that depends on it has an interval or a verdict. Log more episodes, or "
+            f"give a shorter {mention('horizon')}. Rules over a few states need no weights.",
+        )
+
+
+def _of_the_propensities(
+    task: Task, found: CrossfitEstimate, suspects: Sequence[str]
+) -> Iterator[Notice]:
+    options, model = task.options, found.scorer.behaviour.model
+    if found.estimated_propensities and model is not None:
+        leaning = (
+            f" The actions differ by {_listed([*map(repr, suspects)])}, which must have been "
+            "known before them."
+        )
+        yield Notice(
+            "propensities_estimated",
+            f"The log states no propensities, so they were fitted ({model.learner}). The result "
+            "now assumes no hidden confounder: nothing but the features and the state bore on "
+            "both the action and the reward, as holds in a randomised test."
+            f"{leaning * bool(suspects)} If the probability of each action taken was logged, name "
+            f"it with {mention('propensity')}.",
+        )
+    elif options.propensity_model is not None:
+        yield Notice(
+            "option_unused",
+            f"The log states its propensities, so {mention('propensity_model')} was not used. To "
+            f"fit them all the same, give {mention('propensity', '')}.",
+        )
+    if options.outcome_model is not None and found.scorer.values is None:
+        yield Notice(
+            "option_unused",
+            f"{mention('estimator', options.chosen_estimator)} only reweights, so "
+            f"{mention('outcome_model')} was not used. {mention('estimator', 'crossfit')} uses it.",
+        )
+
+
+def _of_the_reference_log(task: Task, found: CrossfitEstimate) -> Iterator[Notice]:
+    gap, stderr = found.contrast
+    if found.strays and task.sample.reference is not None:
+        yield Notice(
+            "reference_mismatch",
+            f"The reference log did not follow the named reference policy: {found.strays:,.0f} of "
+            f"{task.sample.reference.count.sum():,.0f} rows have an action that it never takes "
+            "there. That biases the figures. Correct the policy, or give a log that it made.",
+        )
+    elif abs(gap) > _LOGS_APART * stderr > 1e-9 * task.bounds.span[0] and found.units >= _JUDGED:
+        yield Notice(
+            "logs_disagree",
+            f"Rows with the same features and action earn {'more' if gap > 0 else 'less'} in the "
+            f"logging log than in the reference log, by {abs(gap) / stderr:.1f} standard errors. "
+            "They may come from different seasons or users, and the estimates mix the two. Use "
+            "data from one period and population, or add what changed to the features.",
+        )
+
+
+def _never_departing(found: CrossfitEstimate, stated: PolicySet) -> Iterator[Notice]:
+    same = np.flatnonzero(found.identical[-1, :-1]).tolist()
+    if names := [repr(stated.names[p]) for p in same if p != stated.reference]:
+        yield Notice(
+            "same_as_reference",
+            f"Some candidates never depart from the reference in the logged rows: {_listed(names)}"
+            ". Their difference is 0 for that reason alone. Check their ranges and labels.",
+        )
