@@ -1,11 +1,12 @@
 """The behaviour policy μ: its fitted propensities, and the actions without overlap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from perp_ope.core.arrays import Flags, Floats, Ints, ratio, total
 from perp_ope.core.counts import Counts
@@ -29,7 +30,7 @@ FLOOR = 0.01
 """A fitted propensity under this part of the action's share of the log counts as no overlap."""
 _CERTAIN = 1 - 1e-6
 _OVERDUE = 15
-"""Where an action should have been taken this often even at its least propensity, it is closed."""
+"""An action that should have been taken this often is not merely unlucky."""
 _MOST_CELLS = 10_000_000
 _MOST_BOOSTED_ACTIONS = 20
 _STRENGTHS = (0.02, 10.0)
@@ -152,6 +153,7 @@ class _Closed(NamedTuple):
     """Where one covariate rules an action out: at some labels, or outside a range."""
 
     source: int
+    """Its place among the covariates, after which comes the action's fitted propensity."""
     action: int
     labels: Ints | None
     low: float = -np.inf
@@ -167,7 +169,7 @@ class Behaviour:
     """[A]: the actions' shares of the log."""
     open: Flags | None
     model: PropensityModel | None
-    closed: Sequence[_Closed]
+    closed: Sequence[_Closed] = ()
 
     def __call__(self, batch: Episodes, x: Floats, shares: Floats) -> tuple[Floats | None, Flags]:
         """μ̂ of the action taken [n], if there is a model, and the actions without overlap [n, A].
@@ -178,44 +180,64 @@ class Behaviour:
         lacking = np.tile(self.usual == 0, (len(batch.step), 1))
         if self.open is not None:
             lacking |= ~self.open[batch.state]
-        if self.model is not None:
-            chances = self.model(batch.step, batch.state, x, shares) * ~lacking
-            chances = ratio(chances, chances.sum(axis=1, keepdims=True))
-            lacking |= chances < FLOOR * self.usual
-            held = np.maximum(chances[taken], FLOOR * self.usual[batch.action])
-            return held * ~(lacking[taken] & batch.reference.repeat(batch.lengths)), lacking
-        assert batch.propensity is not None
+        chances = self.model(batch.step, batch.state, x, shares) if self.model else None
         known = self.covariates(batch) if self.closed else []
         for source, action, labels, low, high in self.closed:
-            cells = known[source].cells
+            fitted = chances[:, action] if chances is not None and source == len(known) else None
+            cells = known[source].cells if fitted is None else fitted
             outside = (cells < low) | (cells > high) if labels is None else np.isin(cells, labels)
             lacking[:, action] |= outside
-        lacking[batch.propensity > _CERTAIN] = True
-        lacking[taken] = False
-        return None, lacking
+        if batch.propensity is not None:
+            lacking[batch.propensity > _CERTAIN] = True
+        in_reference = batch.reference.repeat(batch.lengths)
+        lacking[taken] &= in_reference
+        if chances is None:
+            return None, lacking
+        chances = chances * ~lacking
+        chances = ratio(chances, chances.sum(axis=1, keepdims=True))
+        lacking |= chances < FLOOR * self.usual
+        held = np.maximum(chances[taken], FLOOR * self.usual[batch.action])
+        return held * ~(lacking[taken] & in_reference), lacking
+
+    def with_closed_regions(self, training: Training, examples: Examples) -> "Behaviour":
+        """With the rules of eligibility that the log shows, one covariate at a time.
+
+        An action is closed where it is long overdue: by its least logged propensity, or else by
+        its fitted one. No fit reaches 0, so it is also closed where its rate is under the floor.
+        """
+        batch, own, found = training.episodes, training.logging, list[_Closed]()
+        known = [(cells[own], is_label) for _, cells, is_label in self.covariates(batch)]
+        action, draws = batch.action[own], np.ones(len(own))
+        if training.unit is not None:
+            draws /= np.bincount(training.unit[own])[training.unit[own]]
+        chances = None
+        if self.model is not None and self.model.classifiers:
+            rows = examples.take(own)
+            chances = self.model(batch.step[own], batch.state[own], rows.x, rows.shares)
+        for played in np.unique(action).tolist():
+            taken, columns = action == played, known
+            if chances is not None:
+                columns = [*known, (chances[:, played], False)]
+            if batch.propensity is not None:
+                due = draws * batch.propensity[own][taken].min()
+            else:
+                rate = 0.0 if chances is None else chances[:, played]
+                due = draws * np.maximum(rate, _OVERDUE * FLOOR * self.usual[played])
+            for source, (cells, is_label) in enumerate(columns if due.sum() > _OVERDUE else ()):
+                if region := _overdue(cells, is_label, taken, due):
+                    found.append(_Closed(source, played, *region))
+        return replace(self, closed=found)
 
 
-def closed_regions(training: Training, covariates: Covariates) -> list[_Closed]:
-    """Rules of eligibility that a log with propensities shows, one covariate at a time."""
-    batch, found = training.episodes, []
-    assert batch.propensity is not None
-    draws = np.ones(len(batch.step))
-    if training.unit is not None:
-        draws /= np.bincount(training.unit)[training.unit]
-    known = covariates(batch)
-    for action in np.unique(batch.action).tolist():
-        rows = np.flatnonzero(batch.action == action)
-        enough = _OVERDUE / batch.propensity[rows].min()
-        for source, (_, cells, is_label) in enumerate(known if enough < len(draws) else ()):
-            if is_label:
-                overdue = np.bincount(cells, draws) > enough
-                overdue[cells[rows]] = False
-                found += [_Closed(source, action, np.flatnonzero(overdue))] * bool(overdue.any())
-                continue
-            own = cells[rows]
-            low, high = np.fmin.reduce(own, initial=np.inf), np.fmax.reduce(own, initial=-np.inf)
-            low = low if draws[cells < low].sum() > enough else -np.inf
-            high = high if draws[cells > high].sum() > enough else np.inf
-            if low > -np.inf or high < np.inf:
-                found.append(_Closed(source, action, None, low, high))
-    return found
+def _overdue(
+    cells: NDArray[Any], is_label: bool, taken: Flags, due: Floats
+) -> tuple[Ints | None, float, float] | None:
+    seen = cells[taken]
+    if is_label:
+        overdue = np.bincount(cells, due) > _OVERDUE
+        overdue[seen] = False
+        return (np.flatnonzero(overdue), -np.inf, np.inf) if overdue.any() else None
+    low, high = np.fmin.reduce(seen, initial=np.inf), np.fmax.reduce(seen, initial=-np.inf)
+    low = low if due[cells < low].sum() > _OVERDUE else -np.inf
+    high = high if due[cells > high].sum() > _OVERDUE else np.inf
+    return (None, low, high) if low > -np.inf or high < np.inf else None

@@ -14,7 +14,7 @@ import numpy as np
 from perp_ope.core.arrays import Flags, Floats, ratio, total
 from perp_ope.core.episodes import Episodes
 from perp_ope.errors import InputError, mention
-from perp_ope.estimators.crossfit.behaviour import Behaviour, closed_regions, fit_propensities
+from perp_ope.estimators.crossfit.behaviour import Behaviour, fit_propensities
 from perp_ope.estimators.crossfit.design import Covariates, Design
 from perp_ope.estimators.crossfit.ridge import Examples
 from perp_ope.estimators.crossfit.scores import EpisodeScores, RowScorer
@@ -105,16 +105,16 @@ def _nuisances(task: Task) -> Nuisances:
         policies.actions,
     )
     usual = total(log.action, log.count, policies.actions) / log.count.sum()
-    if sample.propensities and sample.reference is None:
-        model, closed = None, closed_regions(training, covariates)
-    else:
+    model = None
+    if not sample.propensities or sample.reference is not None:
         asked = None if sample.propensities else options.propensity_model
-        model, closed = fit_propensities(log, training, examples, options, asked), []
+        model = fit_propensities(log, training, examples, options, asked)
+    behaviour = Behaviour(covariates, usual, policies.open, model)
     scorer = RowScorer(
         policies,
         design,
         training.rule,
-        Behaviour(covariates, usual, policies.open, model, closed),
+        behaviour.with_closed_regions(training, examples),
         None,
         observed(sample),
         1.0 if sample.reference is None else log.episodes / sample.pooled.episodes,
