@@ -35,7 +35,7 @@ def unbalanced(task: Task, nuisances: Nuisances) -> list[str]:
     batch, rows, owners = training.episodes, training.logging, scorer.design.owners
     if not (columns := [place for place, name in enumerate(owners) if name]):
         return []
-    z, weight = examples.x[np.ix_(rows, columns)].clip(-_FAR, _FAR), training.weight[rows]
+    z, weight = examples.take(rows).x[:, columns].clip(-_FAR, _FAR), training.weight[rows]
     z -= weight @ z / weight.sum()
     action = batch.action[rows]
     if batch.propensity is None:
@@ -90,7 +90,7 @@ def reward_again(nuisances: Nuisances) -> Iterator[Notice]:
     x, reward = nuisances.examples.x, nuisances.training.episodes.reward
     if len(reward) < _FEWEST_ROWS or not np.ptp(reward):
         return
-    owners, copies = nuisances.scorer.design.owners, {}
+    owners, copies = nuisances.scorer.design.owners, dict[str | None, None]()
     for column in np.flatnonzero(_correlations(x, reward) > _SUSPECT):
         some = slice(None) if np.count_nonzero(reward) < 10_000 else slice(20_000)
         ranks = pd.DataFrame({"x": x[some, column], "reward": reward[some]}).rank().to_numpy()

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from perp_ope.core.arrays import Flags, Floats
+from perp_ope.core.arrays import Flags, Floats, ratio
 from perp_ope.core.episodes import Episodes
 from perp_ope.notices import Notice
+
+_MANY_JUMPS = 20
 
 
 class PseudoOutcomes(NamedTuple):
@@ -17,6 +19,12 @@ class PseudoOutcomes(NamedTuple):
 
     total: Floats
     largest: Floats
+
+    @classmethod
+    def fading(cls, squared: Floats, variance: Floats) -> "PseudoOutcomes":
+        """One for each figure, fading once the variance is that of many, as rare ones showed."""
+        guard = squared / (1 + ratio(variance, _MANY_JUMPS * squared) ** 2)
+        return cls(guard, guard)
 
     def variance(self, tail: float, place: int | slice | tuple[int | slice, int | slice]) -> Floats:
         """What to add to the variances at `place`, for bounds that fail with chance `tail`.

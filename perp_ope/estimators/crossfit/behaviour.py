@@ -49,7 +49,7 @@ class PropensityModel:
         """[n, A]."""
         steps, states, actions = self.frequencies.shape
         if not self.classifiers:
-            return self.frequencies[step % steps, state % states]
+            return np.asarray(self.frequencies[step % steps, state % states])
         with blaming("propensity_model"):
             return out_of_fold(
                 lambda k, own: _chances(self.classifiers[k], own, actions), x, shares
@@ -123,10 +123,10 @@ def _counted(model: PropensityModel, rows: Examples, step: Ints, state: Ints) ->
     def elsewhere(keys: Ints) -> Floats:
         place = np.unique(keys, return_inverse=True)[1]
         own = place * rows.folds + rows.fold
-        return np.bincount(place, rows.weight)[place] - np.bincount(own, rows.weight)[own]
+        return total(place, rows.weight, 0)[place] - total(own, rows.weight, 0)[own]
 
     usual = model.frequencies.mean(axis=(0, 1))[rows.action]
-    return (elsewhere(cell * rows.actions + rows.action) + usual) / (elsewhere(cell) + 1)
+    return ratio(elsewhere(cell * rows.actions + rows.action) + usual, elsewhere(cell) + 1)
 
 
 def _beats(one: Floats, other: Floats, weight: Floats, unit: Ints, clearly: bool) -> bool:

@@ -250,9 +250,7 @@ def _estimate(
         reach = max(bounds.high[0] - point[-1], point[-1] - bounds.low[0])
         surprise = max(surprise, min(float(reach), scale))
     typical = ratio(fourth, second) * (scale / episodes) ** 2
-    guard, value_guard = _guards(
-        np.minimum(typical, np.diag(gram)[:-1]), ratio(surprise, effective)
-    )
+    guard, value_guard = _guards(gram[:width, :width], typical, ratio(surprise, effective))
     checksums = np.array([own.checksums for own in passes])
     identical = (checksums[:, :, None] == checksums[:, None]).all(axis=0)
     identical[:, -1] = identical[-1] = identical[-1] & (departures == 0)
@@ -261,8 +259,8 @@ def _estimate(
         point=point,
         covariance=gram[:width, :width],
         dof=dof,
-        guard=PseudoOutcomes(guard * ~identical, guard * ~identical),
-        value_guard=PseudoOutcomes(value_guard, value_guard),
+        guard=guard,
+        value_guard=value_guard,
         below=np.append(lost[4, :-1], lost[1, -1]),
         above=np.append(lost[5, :-1], lost[2, -1]),
         unsupported=np.minimum(np.where(identical[-1], lost[0], lost[3]), 1.0)[:-1],
@@ -283,14 +281,23 @@ def _estimate(
     )
 
 
-def _guards(typical: Floats, jump: Floats) -> tuple[Floats, Floats]:
+def _guards(
+    covariance: Floats, typical: Floats, jump: Floats
+) -> tuple[PseudoOutcomes, PseudoOutcomes]:
     """One pseudo-episode for what has not been seen yet, for each gap and for each value.
 
     It is as large as the scores that make a figure's variance, Σ z⁴ / Σ z², and at least a
     surprising reward over the effective sample size. Both are [P + 1].
     """
-    own = np.maximum(np.append(typical[:-1], 0.0), jump**2)
-    return np.maximum.outer(own, own), np.maximum(own, typical[-1])
+    summing, typical = np.eye(len(jump)), np.minimum(typical, np.diag(covariance))
+    summing[:, -1] = 1.0
+    of_values = summing @ covariance @ summing.T
+    own, values = np.maximum(np.append(typical[:-1], 0.0), jump**2), np.diag(of_values)
+    gaps = np.maximum.outer(own, own) * ~np.eye(len(own), dtype=bool)
+    return (
+        PseudoOutcomes.fading(gaps, values[:, None] + values - 2 * of_values),
+        PseudoOutcomes.fading(np.maximum(own, typical[-1]), values),
+    )
 
 
 def _influence(scorer: RowScorer, means: Floats, episodes: float, batch: Episodes) -> Floats:

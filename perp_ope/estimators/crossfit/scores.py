@@ -26,7 +26,7 @@ from perp_ope.estimators.importance.weights import HEAVIEST
 from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.policies.rows.decisions import Decisions, RowPolicies
 
-_FIGURES_AT_ONCE = 4_000_000
+_FIGURES_AT_ONCE = 8_000_000
 
 
 class EpisodeScores(NamedTuple):
@@ -64,9 +64,10 @@ class RowScorer:
     discount: float
 
     def predicted(self, batches: Iterator[Episodes]) -> Iterator[Episodes]:
-        """The same episodes, with what the models say of each row as further columns."""
+        """The same episodes, with what the models and policies say of each row as further columns."""
         actions = self.policies.actions
         width = len(self.design.terms) + self.design.curves + 3 * actions
+        width += len(self.policies.names) * actions // 10  # Few policies draw their actions.
         for batch in in_pieces(batches, _FIGURES_AT_ONCE // width):
             x, shares = self.design(batch), self.rule.shares(batch)
             fitted, lacking = self.behaviour(batch, x, shares)
@@ -74,12 +75,13 @@ class RowScorer:
             if self.values:
                 q = self.values.table(batch.step, x, shares, actions)
             columns = {"x": x, "shares": shares, "q": q, "lacking": lacking}
+            columns |= self.policies.decide(batch).packed()
             columns |= {} if fitted is None else {"fitted": fitted}
             yield replace(batch, columns={**batch.columns, **columns})
 
     def __call__(self, batch: Episodes) -> EpisodeScores:
         """On a batch that has been `predicted`."""
-        plays, q, later = self.policies.decide(batch), batch.columns["q"], later_rows(batch)
+        plays, q, later = Decisions.unpacked(batch.columns), batch.columns["q"], later_rows(batch)
         in_reference = batch.reference.repeat(batch.lengths)
         value, taken = plays.expect(q), q[np.arange(len(q)), batch.action]
         if self.values and len(self.seen[0]) > 2:
@@ -103,7 +105,7 @@ class RowScorer:
             weight[:, rows] = np.minimum(weight[:, rows] * before[:, rows], HEAVIEST)
 
         log = in_reference.astype(np.intp)
-        stand_in, discount = self.seen[log, batch.step], self.discount**batch.step
+        stand_in, discount = self.seen[log, batch.step], self.discount ** batch.step.astype(float)
         lost = self._lost(batch, plays, logged, before * stand_in, value, discount)
         score = weight * (batch.reward - taken)
         # Each log's share of the overlap between the two, in which both show the same thing.

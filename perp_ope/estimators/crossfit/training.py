@@ -78,10 +78,10 @@ class Training:
         if counts.episodes > most:
             last, common = _census(source, most)
         found = _merged([*filter(None, source.map(partial(_collect, last, common, most)))])
-        is_common = found.count >= _COMMON * counts.episodes
+        is_common = found.number >= _COMMON * counts.episodes
         kept = np.flatnonzero((found.prints <= last) | is_common)
         scale = np.where(is_common, float(last) / float(_LARGEST), 1.0)[kept]
-        prints, count = found.prints[kept], np.maximum(found.count[kept].round(), 1)
+        prints, count = found.prints[kept], np.maximum(found.number[kept].round(), 1)
 
         folds, cluster = 5 if rows <= _FEW_ROWS else 3, found.episodes.cluster
         first = _fold(prints if cluster is None else cluster[kept], folds)
@@ -183,7 +183,7 @@ class _Distinct(NamedTuple):
 
     episodes: Episodes
     prints: Bits
-    count: Floats
+    number: Floats
     weight: Floats
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perp_ope.core.arrays import Floats, Ints, ratio
+from perp_ope.core.arrays import Floats, Ints, ratio, total
 from perp_ope.core.counts import ENDED
 from perp_ope.core.episodes import Episodes, Sample
 from perp_ope.estimators.crossfit.design import Design
@@ -102,7 +102,7 @@ class ValueModels:
                 fit_ridge(own, gaps[departing].T, design) if len(departing) else None,
             )
             table = model.reference(own.x, own.shares)[:, :, 0]
-            means = ratio(*(np.bincount(own.action, own.weight * y) for y in (target, 1.0)))
+            means = ratio(*(total(own.action, own.weight * y, 0) for y in (target, 1.0)))
             residual = target - table[np.arange(len(rows)), own.action]
             found.errors.append((residual, target - means[own.action], own.weight))
             if plays and step:

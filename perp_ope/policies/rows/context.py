@@ -14,6 +14,7 @@ from perp_ope.core.labels import Space, is_number
 
 FEATURE, POLICY = "feature:", "policy:"
 """What begins the name of such a column in `Episodes.columns` and `Sample.labels`."""
+_COPIES_ON_WRITE = not pd.__version__.startswith("2.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,3 +48,19 @@ class Context:
             texts = [state[index] for state in self.space.states]
             found[name] = np.array(texts, dtype=float if all(map(is_number, texts)) else object)
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class Situations:
+    """The rows that policies are asked about."""
+
+    batch: Episodes
+    context: Context
+
+    def frame(self) -> pd.DataFrame:
+        """One that a user's function may change."""
+        return self._frame.copy(deep=not _COPIES_ON_WRITE)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return self.context.frame(self.batch)

@@ -1,7 +1,7 @@
 """What P policies and the reference would do in each of n rows."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from perp_ope.core.arrays import Flags, Floats, Ints, ratio
 from perp_ope.core.episodes import Episodes
 from perp_ope.errors import InputError, mention
-from perp_ope.policies.rows.context import Context
+from perp_ope.policies.rows.context import Context, Situations
 
 SILENT = -1
 """The action of a policy that has no rule for a row. As probabilities, that is all zeros."""
 Play = NDArray[Any]
 """One policy on a batch: its actions [n], or its probabilities [n, A]."""
-RowPolicy = Callable[[Episodes], Play]
+RowPolicy = Callable[[Situations], Play]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,19 @@ class Decisions:
     """The probabilities [n, A] of those that draw their actions."""
     as_logged: Flags | None
     """Where a policy does whatever the behaviour policy does. Its choice is the logged action."""
+
+    @classmethod
+    def unpacked(cls, columns: Mapping[str, NDArray[Any]]) -> "Decisions":
+        """From some rows of what was `packed`."""
+        mixed = {int(key[6:]): own for key, own in columns.items() if key.startswith("mixed:")}
+        as_logged = columns["as logged"].T if "as logged" in columns else None
+        return cls(columns["choice"].T, mixed, as_logged)
+
+    def packed(self) -> dict[str, NDArray[Any]]:
+        """As columns of a batch, so that they are split with it."""
+        columns: dict[str, NDArray[Any]] = {f"mixed:{p}": own for p, own in self.mixed.items()}
+        columns["choice"] = self.choice.T
+        return columns if self.as_logged is None else columns | {"as logged": self.as_logged.T}
 
     def expect(self, table: Floats) -> Floats:
         """Σ_a π(a|x) table[x, a], for a table [n, A], or [P + 1, n, A] with one for each policy."""
@@ -95,7 +108,8 @@ class RowPolicies:
 
     def decide(self, batch: Episodes) -> Decisions:
         """With every fall-back resolved."""
-        plays = [policy(batch) for policy in self.policies]
+        rows = Situations(batch, self.context)
+        plays = [policy(rows) for policy in self.policies]
         is_open = None if self.open is None else self.open[batch.state]
         usual, as_logged = self._usual(plays, batch, is_open), None
         if self.reference is None and self.stand_in is None:
@@ -152,7 +166,7 @@ class RowPolicies:
                 f"{mention('reference')}, or give the policy an open action for every row."
             )
         if play.ndim == usual.ndim == 1:
-            return play + silent * (usual - play), silent
+            return play + silent * (usual.astype(play.dtype) - play), silent
         return _spread(play, self.actions) + rest[:, None] * _spread(usual, self.actions), silent
 
 
@@ -162,8 +176,7 @@ def code_type(actions: int) -> type[np.signedinteger[Any]]:
 
 
 def _silent(play: Play) -> Flags:
-    silent: Flags = play == SILENT if play.ndim == 1 else ~play.any(axis=1)
-    return silent
+    return np.asarray(play == SILENT if play.ndim == 1 else ~play.any(axis=1))
 
 
 def _spread(play: Play, actions: int) -> Floats:

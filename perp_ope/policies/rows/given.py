@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from perp_ope.core.arrays import Floats, Ints
-from perp_ope.core.episodes import Episodes
 from perp_ope.core.labels import label, match, nearest
 from perp_ope.errors import InputError, mention
-from perp_ope.policies.rows.context import POLICY, Context
+from perp_ope.policies.rows.context import POLICY, Context, Situations
 from perp_ope.policies.rows.decisions import SILENT, Play, RowPolicy
 
 _ROUNDED = 2e-3
@@ -89,7 +88,7 @@ def _checked(subject: str, chances: Floats, actions: Sequence[str], note: str = 
     blank = np.isnan(chances).all(axis=1)
     chances = np.where(np.isnan(chances), 0.0, chances)
     sums = chances.sum(axis=1)
-    outside = ((chances < 0) | (chances > 1 + _ROUNDED)).any(axis=1)
+    outside = np.asarray(((chances < 0) | (chances > 1 + _ROUNDED)).any(axis=1))
     if (wrong := outside | (~blank & ~(np.abs(sums - 1) <= _ROUNDED))).any():
         row = int(wrong.argmax())
         shown = [f"{a}: {p:.6g}" for a, p in zip(actions, chances[row], strict=True) if p]
@@ -108,8 +107,8 @@ class Always:
 
     action: int
 
-    def __call__(self, batch: Episodes) -> Play:
-        return np.full(len(batch.step), self.action, dtype=np.int32)
+    def __call__(self, rows: Situations) -> Play:
+        return np.full(len(rows.batch.step), self.action, dtype=np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +116,8 @@ class _Actions:
     key: str
     codes: Ints
 
-    def __call__(self, batch: Episodes) -> Play:
-        return self.codes.take(batch.columns[self.key])
+    def __call__(self, rows: Situations) -> Play:
+        return self.codes.take(rows.batch.columns[self.key])
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +127,10 @@ class _Probabilities:
     actions: Sequence[str]
     note: str
 
-    def __call__(self, batch: Episodes) -> Play:
-        chances = np.full((len(batch.step), len(self.actions)), np.nan)
+    def __call__(self, rows: Situations) -> Play:
+        chances = np.full((len(rows.batch.step), len(self.actions)), np.nan)
         for key, action in self.columns.items():
-            chances[:, action] = batch.columns[key]
+            chances[:, action] = rows.batch.columns[key]
         return _checked(self.subject, chances, self.actions, self.note)
 
 
@@ -141,8 +140,8 @@ class _Model:
     model: Any
     context: Context
 
-    def __call__(self, batch: Episodes) -> Play:
-        rows, actions = self.context.frame(batch), self.context.space.actions
+    def __call__(self, asked: Situations) -> Play:
+        rows, actions = asked.frame(), self.context.space.actions
         try:
             given = self._predicted(rows) if hasattr(self.model, "predict") else self.model(rows)
         except Exception as error:
@@ -170,7 +169,9 @@ class _Model:
                 raise InputError(
                     f"{self.subject} returned lists or records. Return one action for each row."
                 ) from None
-            return np.append(action_codes(self.subject, list(distinct), actions), SILENT)[codes]
+            return np.append(action_codes(self.subject, list(distinct), actions), SILENT).take(
+                codes
+            )
         return _checked(self.subject, self._by_action(given), actions)
 
     def _by_action(self, given: pd.DataFrame) -> Floats:

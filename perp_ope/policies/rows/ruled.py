@@ -14,7 +14,7 @@ from perp_ope.errors import InputError, mention
 from perp_ope.limits import Limits
 from perp_ope.mdp.policies import NO_RULE
 from perp_ope.notices import NAMED, Notice, more
-from perp_ope.policies.rows.context import FEATURE, Context
+from perp_ope.policies.rows.context import FEATURE, Context, Situations
 from perp_ope.policies.rows.decisions import SILENT, Play, RowPolicy, code_type
 from perp_ope.policies.rules import notices
 from perp_ope.policies.rules.compiling import played_actions, rule_mixtures
@@ -47,8 +47,9 @@ class _Between(NamedTuple):
         return (cells >= self.low) & (cells < self.high)
 
     def covers(self, other: "_RowTest") -> bool:
-        alike = isinstance(other, _Between) and other.key == self.key
-        return alike and self.low <= other[1] and other[-1] <= self.high  # type: ignore[operator]
+        if not isinstance(other, _Between) or other.key != self.key:
+            return False
+        return self.low <= other.low and other.high <= self.high
 
 
 class _Among(NamedTuple):
@@ -77,12 +78,12 @@ class _RuleList:
     """Each rule's action, or its row of `mixtures`. The last is that of a row with no rule."""
     mixtures: Floats | None
 
-    def __call__(self, batch: Episodes) -> Play:
-        play = np.full(len(batch.step), self.outcomes[-1])
+    def __call__(self, rows: Situations) -> Play:
+        play = np.full(len(rows.batch.step), self.outcomes[-1])
         for tests, outcome in zip(self.tests[::-1], self.outcomes[-2::-1], strict=True):
             change = outcome - play
             for test in tests:
-                change *= test(batch)
+                change *= test(rows.batch)
             play += change
         return play if self.mixtures is None else self.mixtures[play]
 
@@ -113,7 +114,7 @@ def compile_for_rows(
         [test for column, own in columns if (test := own[column.codes[row]]) is not None]
         for row in rules.first_row
     ]
-    owner, policies, hidden = rules.policy.codes[rules.first_row], list[RowPolicy](), []
+    owner, policies, hidden = rules.policy.codes[rules.first_row], list[RowPolicy](), list[int]()
     for policy in range(len(rules.names)):
         own = np.flatnonzero(owner == policy)
         listed, played = [tests[rule] for rule in own], mixtures[choices[own]]

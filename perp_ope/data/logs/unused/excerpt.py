@@ -117,6 +117,8 @@ class Excerpt:
     @cached_property
     def assignments(self) -> list[tuple[str, LoggedColumn, Ints]]:
         """What was drawn at random, its column, and the strata within which its chances hold."""
+        if (assigned := self.roles.get("assigned")) is not None:
+            return [("arm", assigned, self.stratum)]
         if (arm := self.roles.get("arm")) is None:
             return [("action", self.roles["action"], self.stratum)]
         within = crossed(self.stratum, arm.codes)
