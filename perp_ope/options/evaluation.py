@@ -63,7 +63,6 @@ class EvaluationOptions(FeatureOptions, ValueOptions):
         "flag", "Also run importance sampling. Default: if it is cheap, or for a report.",
         "evaluate",
     )
-    minimize: bool = option("flag", "Less is better, as with a cost.", "evaluate", default=False)
     split: str | Mapping[str, float] | None = option(
         "text", "The intended shares of the actions, or of the arms.", "evaluate",
         "even|A=0.9,B=0.1", check=_split,

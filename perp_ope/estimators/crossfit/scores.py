@@ -64,7 +64,7 @@ class RowScorer:
     discount: float
 
     def predicted(self, batches: Iterator[Episodes]) -> Iterator[Episodes]:
-        """The same episodes, with what the models and policies say of each row as further columns."""
+        """The same episodes, with what the models and policies say of each row as more columns."""
         actions = self.policies.actions
         width = len(self.design.terms) + self.design.curves + 3 * actions
         width += len(self.policies.names) * actions // 10  # Few policies draw their actions.
