@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -63,21 +64,25 @@ STUDIES = {
     "10,000 episodes of three steps": partial(plain, steps=3),
     "500 episodes of three steps": partial(plain, episodes=500, steps=3),
 }
+FEWER = {}
+
+
+def one_log(name, seed):
+    """Each difference with its interval, the severe warnings, and the horizon."""
+    usual = {"policies": POLICIES, "feature": FEATURES, "reference": "production"}
+    result = perp_ope.evaluate(**usual | STUDIES[name](seed), cross_checks=False)
+    rows = [(r.difference, *(r.difference_interval or (np.nan,) * 2)) for r in result.policies[1:]]
+    return rows, sorted({n.code for n in result.warnings if is_severe(n)}), result.horizon
 
 
 def study(name, logs):
-    usual = {"policies": POLICIES, "feature": FEATURES, "reference": "production"}
-    found, warned = [], Counter()
-    for seed in range(logs):
-        result = perp_ope.evaluate(**usual | STUDIES[name](seed), cross_checks=False)
-        rows = result.policies[1:]
-        found.append([(r.difference, *(r.difference_interval or (np.nan,) * 2)) for r in rows])
-        warned.update({notice.code for notice in result.warnings if is_severe(notice)})
-    truth = true_differences(result.horizon, 1_000_000)
+    found, codes, horizons = zip(*(one_log(name, seed) for seed in range(logs)), strict=True)
+    truth, warned = true_differences(horizons[0], 400_000), Counter(chain(*codes))
     centre, low, high = np.array(found).transpose(2, 0, 1)
     given = ~np.isnan(low)
     return [
         name,
+        logs,
         f"{np.sqrt(np.mean((centre - truth) ** 2)):.4f}",
         f"{np.mean(((low <= truth) & (truth <= high))[given]):.1%}",
         f"{np.mean((high - low)[given]) / 2:.3f}",
@@ -104,17 +109,18 @@ def digits(seed):
 
 
 def measure(quick):
-    logs, runs = (3, 2) if quick else (LOGS, DIGIT_RUNS)
-    header = ["Log", "Error", "Coverage", "Half width", "No interval", "Logs with severe warnings"]
+    runs = 2 if quick else DIGIT_RUNS
+    lines = [study(name, 2 if quick else FEWER.get(name, LOGS)) for name in STUDIES]
+    header = ["Log", "Logs", "Error", "Coverage", "Half width", "No interval", "Severe warnings"]
     crossfit, weighted = np.mean([digits(seed) for seed in range(runs)], axis=0)
     return f"""
 ## Features
 
-Three candidates against production on [the shop](../features.md), over {logs} logs for each line.
+Three candidates against production on [the shop](../features.md).
 The error is the root mean square over the three differences, and the intervals are at 95%. The
-truth comes from playing each policy on the same million customers.
+truth comes from playing each policy on the same 400,000 customers.
 
-{table(header, [study(name, logs) for name in STUDIES])}
+{table(header, lines)}
 
 A hidden confounder breaks the one assumption that no log can check. `propensities_estimated` states
 that assumption on every such result.

@@ -100,7 +100,7 @@ def measure(quick):
 
 {rows:,} rows of one step in a pandas frame, with 20 features and 10 candidates. The learner is
 scikit-learn's histogram boosting with 100 trees, once for each action in each of {FOLDS} folds.
-perp-ope fits on {TUNING.fitted_rows:,} rows and scores all of them, and its time includes its checks.
+perp-ope fits on {TUNING.fitted_rows:,} rows and scores every row. Its time includes its checks.
 The line for DoubleML needs `pip install doubleml`.
 
 {table(["", "Seconds", "Mean width of the intervals"], lines)}

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from perp_ope.planning.rehearse import rehearse
     from perp_ope.planning.simulate import simulate
     from perp_ope.results.evaluation import (
+        Adjustment,
         Comparison,
         CrossCheck,
         Curve,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
         GuardrailResult,
         MetricResult,
         NaiveDifference,
+        Overlap,
         PolicyResult,
         Profile,
         ReferenceResult,

@@ -11,7 +11,9 @@ from perp_ope.errors import InputError, mention
 from perp_ope.estimators.crossfit.ridge import Examples
 
 FEWEST_TO_BOOST = 1_000
-_PATIENCE, _MOST_TREES = 8, 300
+_PATIENCE, _MOST_TREES = 8, 120
+_MANY_ROWS = 30_000
+"""From here, larger steps lose little, and fewer trees make every row cheaper to score."""
 
 
 def out_of_fold(predict: Callable[[int, Floats], Floats], x: Floats, shares: Floats) -> Floats:
@@ -34,7 +36,7 @@ def boost(kind: Any, rows: Examples, target: Floats | Ints, fold: int, trees: in
     """Histogram gradient boosting without one fold, which without `trees` says when to stop."""
     rest, held = rows.fold != fold, rows.fold == fold
     model = kind(
-        learning_rate=0.15,
+        learning_rate=0.15 if len(target) < _MANY_ROWS else 0.3,
         max_iter=trees or _MOST_TREES,
         max_leaf_nodes=int(np.clip(np.sqrt(len(target)) / 8, 6, 31)),
         min_samples_leaf=30,
