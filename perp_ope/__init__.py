@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         GuardrailResult,
         MetricResult,
         NaiveDifference,
-        Overlap,
+        PolicyOverlap,
         PolicyResult,
         Profile,
         ReferenceResult,
@@ -37,11 +37,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Comparison", "Complexity", "CrossCheck", "Curve", "EpisodeCounts", "Evaluation", "Experiment",
-    "Gain", "GuardrailResult", "InputError", "LimitError", "Limits", "MethodCost", "MetricResult",
-    "NaiveDifference", "Notice", "Outcome", "Plan", "PolicyEstimate", "PolicyResult", "Profile",
-    "ReferenceResult", "Rehearsal", "Request", "Round", "Run", "SegmentResult", "SegmentTest",
-    "StreamSize", "counts", "evaluate", "plan", "rehearse", "simulate",
+    "Adjustment", "Comparison", "Complexity", "CrossCheck", "Curve", "EpisodeCounts", "Evaluation",
+    "Experiment", "Gain", "GuardrailResult", "InputError", "LimitError", "Limits", "MethodCost",
+    "MetricResult", "NaiveDifference", "Notice", "Outcome", "Plan", "PolicyEstimate",
+    "PolicyOverlap", "PolicyResult", "Profile", "ReferenceResult", "Rehearsal", "Request", "Round",
+    "Run", "SegmentResult", "SegmentTest", "StreamSize", "counts", "evaluate", "plan", "rehearse",
+    "simulate",
 ]  # fmt: skip
 
 # Loaded on first use, so that `perp-ope --help` does not wait for NumPy, pandas and DuckDB.
@@ -52,8 +53,8 @@ _HOMES = {
     "planning.plan": "plan",
     "planning.rehearse": "rehearse",
     "planning.simulate": "simulate",
-    "results.evaluation": "Comparison CrossCheck Curve EpisodeCounts Evaluation GuardrailResult"
-    " MetricResult NaiveDifference PolicyResult Profile ReferenceResult "
+    "results.evaluation": "Adjustment Comparison CrossCheck Curve EpisodeCounts Evaluation"
+    " GuardrailResult MetricResult NaiveDifference PolicyOverlap PolicyResult Profile ReferenceResult "
     "SegmentResult SegmentTest StreamSize",
     "results.outcome": "Gain Outcome PolicyEstimate Request Round",
     "results.planning": "Complexity MethodCost Plan Rehearsal Run",

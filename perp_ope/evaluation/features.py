@@ -22,7 +22,7 @@ from perp_ope.evaluation.metrics.segments import by_segment
 from perp_ope.notices import NAMED, Notice, more
 from perp_ope.options.evaluation import EvaluationOptions
 from perp_ope.policies.rules import PolicySet
-from perp_ope.results.evaluation import Adjustment, EpisodeCounts, Evaluation, Overlap
+from perp_ope.results.evaluation import Adjustment, EpisodeCounts, Evaluation, PolicyOverlap
 
 _CLEAR = 4.5
 """In standard errors, for the mean of the weights. Their tails are heavy."""
@@ -44,7 +44,7 @@ def assess_rows(
     segments, segment_tests, segment_notices = by_segment(outcomes)
     checks, decided = cross_checks(task, names, inference), card.decided(counts.episodes)
     overlap = tuple(
-        Overlap(name, *map(float, figures))
+        PolicyOverlap(name, *map(float, figures))
         for name, *figures in zip(
             names,
             found.departures,
@@ -139,7 +139,7 @@ def _listed(details: Sequence[str]) -> str:
     return ", ".join(details[:NAMED]) + more(details)
 
 
-def _of_the_weights(found: CrossfitEstimate, overlap: Sequence[Overlap]) -> Iterator[Notice]:
+def _of_the_weights(found: CrossfitEstimate, overlap: Sequence[PolicyOverlap]) -> Iterator[Notice]:
     excess = np.abs(found.mean_weight - 1)
     wrong = (excess > np.maximum(_CLEAR * found.mean_weight_stderr, 0.01)) & (
         found.effective_sample_size >= _JUDGED

@@ -222,7 +222,7 @@ class NaiveDifference:
 
 
 @dataclass(frozen=True)
-class Overlap:
+class PolicyOverlap:
     """How well the log covers one policy that decides row by row."""
 
     policy: str
@@ -298,7 +298,7 @@ class Evaluation:
     segment_tests: tuple[SegmentTest, ...] = ()
     sequential: int | None = None
     """If intervals hold however often the log is evaluated, the size at which they are tightest."""
-    overlap: tuple[Overlap, ...] = ()
+    overlap: tuple[PolicyOverlap, ...] = ()
     """With features or policies that decide row by row, one for each policy."""
     adjustment: Adjustment | None = None
     settings: Mapping[str, Any]

@@ -16,6 +16,7 @@ import pytest
 import perp_ope
 from perp_ope.data.logs.layout import Carried
 from perp_ope.data.reader import read_logs
+from tests.support import shop
 from tests.support.metrics import RULES, Shop
 from tests.support.programs import missing
 from tests.support.samples import HEADER, counted, random_rows, refusal
@@ -88,6 +89,7 @@ def test_cluster_agrees_with_one_machine(spark, file):
     check_results(spark, file)
     check_preparing(spark)
     check_metrics(spark)
+    check_features(spark)
     check_refusals(spark, file)
     check_addresses(spark, file)
     check_lost_cache(spark)
@@ -104,6 +106,20 @@ def check_metrics(spark):
     ):
         found, wanted = (perp_ope.evaluate(rows, RULES, **options, **more) for rows in (frame, log))
         pd.testing.assert_frame_equal(found.to_frame(), wanted.to_frame(), rtol=1e-9)
+
+
+def check_features(spark):
+    log = shop.shop(600, 2).assign(pick=shop.POLICIES["model"])
+    policies = {
+        "production": shop.POLICIES["production"],
+        "own": lambda rows: rows.x1.lt(0).map({True: "coupon", False: "none"}),
+    }
+    options = {"feature": shop.FEATURES, "policy_column": "pick", "reference": "production"}
+    frame = spark.createDataFrame(log).repartition(2)
+    found, wanted = (
+        perp_ope.evaluate(rows, policies, **options, cross_checks=False) for rows in (frame, log)
+    )
+    pd.testing.assert_frame_equal(found.to_frame(), wanted.to_frame(), rtol=1e-7)
 
 
 def check_results(spark, file):

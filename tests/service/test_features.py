@@ -17,7 +17,6 @@ def test_columns_and_named_learners_are_served_and_code_is_not(server):
         served = client.evaluate(log, RULES, **options)
         with pytest.raises(ServiceError, match="outcome_model"):
             client.evaluate(log, RULES, **options | {"outcome_model": "sklearn.svm.SVR"})
-        with pytest.raises((ServiceError, ValueError, TypeError)) as refused:
+        with pytest.raises((ServiceError, ValueError, TypeError)):
             client.evaluate(log, POLICIES, **options)
-    print(refused.value)
     assert served == perp_ope.evaluate(log, RULES, **options).to_dict()

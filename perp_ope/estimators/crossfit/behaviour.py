@@ -149,7 +149,7 @@ def _chances(classifier: Any, x: Floats, actions: int) -> Floats:
     return chances
 
 
-class _Closed(NamedTuple):
+class _ClosedRegion(NamedTuple):
     """Where one covariate rules an action out: at some labels, or outside a range."""
 
     source: int
@@ -169,7 +169,7 @@ class Behaviour:
     """[A]: the actions' shares of the log."""
     open: Flags | None
     model: PropensityModel | None
-    closed: Sequence[_Closed] = ()
+    closed: Sequence[_ClosedRegion] = ()
 
     def __call__(self, batch: Episodes, x: Floats, shares: Floats) -> tuple[Floats | None, Flags]:
         """μ̂ of the action taken [n], if there is a model, and the actions without overlap [n, A].
@@ -205,7 +205,7 @@ class Behaviour:
         An action is closed where it is long overdue: by its least logged propensity, or else by
         its fitted one. No fit reaches 0, so it is also closed where its rate is under the floor.
         """
-        batch, own, found = training.episodes, training.logging, list[_Closed]()
+        batch, own, found = training.episodes, training.logging, list[_ClosedRegion]()
         known = [(cells[own], is_label) for _, cells, is_label in self.covariates(batch)]
         action, draws = batch.action[own], np.ones(len(own))
         if training.unit is not None:
@@ -225,7 +225,7 @@ class Behaviour:
                 due = draws * np.maximum(rate, _OVERDUE * FLOOR * self.usual[played])
             for source, (cells, is_label) in enumerate(columns if due.sum() > _OVERDUE else ()):
                 if region := _overdue(cells, is_label, taken, due):
-                    found.append(_Closed(source, played, *region))
+                    found.append(_ClosedRegion(source, played, *region))
         return replace(self, closed=found)
 
 

@@ -90,7 +90,7 @@ class _Term(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """Nothing in it depends on a row's own action or reward, so all folds share it."""
 
     covariates: Covariates
@@ -99,7 +99,7 @@ class Design:
     """By column, for the numbers that have more than two values."""
 
     @classmethod
-    def of(cls, covariates: Covariates, batch: Episodes) -> "Design":
+    def of(cls, covariates: Covariates, batch: Episodes) -> "DesignMatrix":
         """A label has a column for each of its commonest values."""
         known, rows = covariates(batch), len(batch.step)
         labels = sum(own.is_label for own in known)

@@ -15,9 +15,9 @@ from perp_ope.core.arrays import Flags, Floats, ratio, total
 from perp_ope.core.episodes import Episodes
 from perp_ope.errors import InputError, mention
 from perp_ope.estimators.crossfit.behaviour import Behaviour, fit_propensities
-from perp_ope.estimators.crossfit.design import Covariates, Design
+from perp_ope.estimators.crossfit.design import Covariates, DesignMatrix
 from perp_ope.estimators.crossfit.ridge import Examples
-from perp_ope.estimators.crossfit.scores import EpisodeScores, RowScorer
+from perp_ope.estimators.crossfit.scores import DoublyRobustScorer, EpisodeScores
 from perp_ope.estimators.crossfit.training import Training
 from perp_ope.estimators.crossfit.values import ValueModels, observed
 from perp_ope.estimators.importance.estimator import WeightedEstimate
@@ -37,7 +37,7 @@ class CrossfitEstimate(WeightedEstimate):
     """With what the checks and the report need. Arrays are [P + 1], with the reference last."""
 
     nuisances: "Nuisances"
-    scorer: RowScorer
+    scorer: DoublyRobustScorer
     identical: Flags
     """[P + 1, P + 1]: the policies that act alike in every logged row."""
     departures: Floats
@@ -58,7 +58,7 @@ class Nuisances(NamedTuple):
 
     training: Training
     examples: Examples
-    scorer: RowScorer
+    scorer: DoublyRobustScorer
 
 
 def crossfit(task: Task) -> CrossfitEstimate:
@@ -95,7 +95,7 @@ def _nuisances(task: Task) -> Nuisances:
         )
     log, training = sample.logging, Training.draw(sample)
     batch, covariates = training.episodes, Covariates.of(policies.context, log.shape.horizon)
-    design = Design.of(covariates, batch)
+    design = DesignMatrix.of(covariates, batch)
     examples = Examples(
         design(batch),
         batch.action,
@@ -110,7 +110,7 @@ def _nuisances(task: Task) -> Nuisances:
         asked = None if sample.propensities else options.propensity_model
         model = fit_propensities(log, training, examples, options, asked)
     behaviour = Behaviour(covariates, usual, policies.open, model)
-    scorer = RowScorer(
+    scorer = DoublyRobustScorer(
         policies,
         design,
         training.rule,
@@ -137,7 +137,7 @@ def _differences(scores: EpisodeScores) -> Floats:
     return scores.score
 
 
-class _Batches(NamedTuple):
+class _OnePartition(NamedTuple):
     """One partition, as a source of its own."""
 
     batches: Iterator[Episodes]
@@ -149,7 +149,9 @@ class _Batches(NamedTuple):
 class _Pass:
     """The sums over one partition. Scores are taken about a pilot's mean, in units of `scale`."""
 
-    def __init__(self, scorer: RowScorer, pilot: Floats, scale: float, clustered: bool) -> None:
+    def __init__(
+        self, scorer: DoublyRobustScorer, pilot: Floats, scale: float, clustered: bool
+    ) -> None:
         self._scorer, self._pilot, self._scale = scorer, pilot, scale
         width = len(pilot)
         self._width = width + 3 + width * clustered
@@ -164,7 +166,7 @@ class _Pass:
     @classmethod
     def over(
         cls,
-        scorer: RowScorer,
+        scorer: DoublyRobustScorer,
         pilot: Floats,
         scale: float,
         clustered: bool,
@@ -172,7 +174,7 @@ class _Pass:
     ) -> tuple["_Pass", ClusterCovariance]:
         own = cls(scorer, pilot, scale, clustered)
         at_once = max(_CACHED_FIGURES, _FEWEST_AT_ONCE * own._width)
-        source = _Batches(scorer.predicted(batches))
+        source = _OnePartition(scorer.predicted(batches))
         squares = cluster_covariance(source, own._add, own._width, at_once=at_once)
         del own._scorer  # The models need not travel back.
         return own, squares
@@ -210,7 +212,7 @@ class _Pass:
 
 
 def _estimate(
-    task: Task, shared: Nuisances, scorer: RowScorer, surprise: float
+    task: Task, shared: Nuisances, scorer: DoublyRobustScorer, surprise: float
 ) -> CrossfitEstimate:
     sample, bounds = task.sample, task.bounds
     assert sample.source is not None
@@ -300,6 +302,8 @@ def _guards(
     )
 
 
-def _influence(scorer: RowScorer, means: Floats, episodes: float, batch: Episodes) -> Floats:
+def _influence(
+    scorer: DoublyRobustScorer, means: Floats, episodes: float, batch: Episodes
+) -> Floats:
     scores = np.hstack([_differences(scorer(part)) for part in scorer.predicted(iter([batch]))])
     return (scores.T - means[batch.reference.astype(np.intp)]) / episodes

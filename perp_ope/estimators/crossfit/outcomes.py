@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from perp_ope.core.arrays import Floats, Ints
-from perp_ope.estimators.crossfit.design import Design
+from perp_ope.estimators.crossfit.design import DesignMatrix
 from perp_ope.estimators.crossfit.learners import (
     FEWEST_TO_BOOST,
     blaming,
@@ -33,7 +33,7 @@ class Regression:
     linear: RidgeFit
     span: tuple[Floats, Floats]
     """The targets' extremes, which no prediction passes."""
-    splines: Design | None = None
+    splines: DesignMatrix | None = None
     trees: tuple[Any, ...] = ()
     """By fold, boosted on what the ridge leaves, in units of `scale`."""
     scale: float = 1.0
@@ -59,7 +59,7 @@ class Regression:
         return table.clip(*self.span)
 
 
-def fit_outcome(rows: Examples, target: Floats, design: Design, asked: Any) -> Regression:
+def fit_outcome(rows: Examples, target: Floats, design: DesignMatrix, asked: Any) -> Regression:
     """By the learner that was asked for, or else by the simplest that is as good as any."""
     targets = target[:, None]
     if asked is not None and (asked == "none" or not isinstance(asked, str)):
@@ -71,7 +71,7 @@ def fit_outcome(rows: Examples, target: Floats, design: Design, asked: Any) -> R
     return _boosted(found, rows, target, forced=asked is not None)
 
 
-def fit_ridge(rows: Examples, targets: Floats, design: Design) -> Regression:
+def fit_ridge(rows: Examples, targets: Floats, design: DesignMatrix) -> Regression:
     """On the features as they are or on their splines. An infinite penalty is no adjustment."""
     found, width = _by_ridge("ridge", rows, targets), rows.x.shape[1] + design.curves
     room = min(len(targets) // _ROWS_A_COLUMN, _FIGURES // len(targets), rows.widest)

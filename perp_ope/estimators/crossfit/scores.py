@@ -19,12 +19,12 @@ import numpy as np
 from perp_ope.core.arrays import Flags, Floats, ratio
 from perp_ope.core.episodes import Episodes, in_pieces
 from perp_ope.estimators.crossfit.behaviour import Behaviour
-from perp_ope.estimators.crossfit.design import Design, later_rows
+from perp_ope.estimators.crossfit.design import DesignMatrix, later_rows
 from perp_ope.estimators.crossfit.training import FoldRule
 from perp_ope.estimators.crossfit.values import ValueModels, sure_to_go_on
 from perp_ope.estimators.importance.weights import HEAVIEST
 from perp_ope.mdp.returns import ReturnBounds
-from perp_ope.policies.rows.decisions import Decisions, RowPolicies
+from perp_ope.policies.rows.decisions import RowChoices, RowPolicies
 
 _FIGURES_AT_ONCE = 8_000_000
 
@@ -35,7 +35,7 @@ class EpisodeScores(NamedTuple):
     score: Floats
     weight: Floats
     """The last W."""
-    plays: Decisions
+    plays: RowChoices
     lost: Floats | None
     """[6, P + 1, episodes], or None if all is 0. The chance of meeting an action without overlap,
     and how far the truth could lie below and above; then the same for what the reference does not
@@ -47,11 +47,11 @@ class EpisodeScores(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RowScorer:
+class DoublyRobustScorer:
     """The fitted models, ready for any batch of the logs."""
 
     policies: RowPolicies
-    design: Design
+    design: DesignMatrix
     rule: FoldRule
     behaviour: Behaviour
     values: ValueModels | None
@@ -81,7 +81,7 @@ class RowScorer:
 
     def __call__(self, batch: Episodes) -> EpisodeScores:
         """On a batch that has been `predicted`."""
-        plays, q, later = Decisions.unpacked(batch.columns), batch.columns["q"], later_rows(batch)
+        plays, q, later = RowChoices.unpacked(batch.columns), batch.columns["q"], later_rows(batch)
         in_reference = batch.reference.repeat(batch.lengths)
         value, taken = plays.expect(q), q[np.arange(len(q)), batch.action]
         if self.values and len(self.seen[0]) > 2:
@@ -151,7 +151,7 @@ class RowScorer:
     def _lost(
         self,
         batch: Episodes,
-        plays: Decisions,
+        plays: RowChoices,
         logged: Floats,
         before: Floats,
         value: Floats,

@@ -12,11 +12,11 @@ import numpy as np
 from perp_ope.core.arrays import Floats, Ints, ratio, total
 from perp_ope.core.counts import ENDED
 from perp_ope.core.episodes import Episodes, Sample
-from perp_ope.estimators.crossfit.design import Design
+from perp_ope.estimators.crossfit.design import DesignMatrix
 from perp_ope.estimators.crossfit.outcomes import Regression, fit_outcome, fit_ridge
 from perp_ope.estimators.crossfit.ridge import Examples
 from perp_ope.mdp.censoring import CensoringWeights
-from perp_ope.policies.rows.decisions import Decisions, RowPolicies
+from perp_ope.policies.rows.decisions import RowChoices, RowPolicies
 
 _FIGURES_AT_ONCE = 4_000_000
 
@@ -47,7 +47,7 @@ class StepModel(NamedTuple):
     """The candidates that have a Δ."""
     gaps: Regression | None
 
-    def gap_values(self, x: Floats, shares: Floats, action: Ints, plays: Decisions) -> Floats:
+    def gap_values(self, x: Floats, shares: Floats, action: Ints, plays: RowChoices) -> Floats:
         """[2, P + 1, n]: Σ_a π(a|x) Δ(x, a), and Δ at the action taken."""
         found = np.zeros((2, *plays.choice.shape))
         if self.gaps is None:
@@ -77,7 +77,7 @@ class ValueModels:
         cls,
         batch: Episodes,
         examples: Examples,
-        design: Design,
+        design: DesignMatrix,
         policies: RowPolicies,
         seen: Floats,
         discount: float,
@@ -122,7 +122,7 @@ class ValueModels:
             table[rows] = self.steps[own].reference(x[rows], shares[rows])[:, :, 0]
         return table
 
-    def gap_values(self, batch: Episodes, x: Floats, shares: Floats, plays: Decisions) -> Floats:
+    def gap_values(self, batch: Episodes, x: Floats, shares: Floats, plays: RowChoices) -> Floats:
         """As `StepModel.gap_values`, for rows of any step."""
         found = np.zeros((2, *plays.choice.shape))
         for step, model in self.steps.items():

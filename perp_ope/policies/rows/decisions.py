@@ -21,7 +21,7 @@ RowPolicy = Callable[[Situations], Play]
 
 
 @dataclass(frozen=True, eq=False)
-class Decisions:
+class RowChoices:
     """Figures are [P + 1, n], with the reference last."""
 
     choice: Ints
@@ -32,7 +32,7 @@ class Decisions:
     """Where a policy does whatever the behaviour policy does. Its choice is the logged action."""
 
     @classmethod
-    def unpacked(cls, columns: Mapping[str, NDArray[Any]]) -> "Decisions":
+    def unpacked(cls, columns: Mapping[str, NDArray[Any]]) -> "RowChoices":
         """From some rows of what was `packed`."""
         mixed = {int(key[6:]): own for key, own in columns.items() if key.startswith("mixed:")}
         as_logged = columns["as logged"].T if "as logged" in columns else None
@@ -59,11 +59,11 @@ class Decisions:
             found[p] = chances[np.arange(len(action)), action]
         return found
 
-    def take(self, rows: Ints) -> "Decisions":
+    def take(self, rows: Ints) -> "RowChoices":
         """In some of the rows."""
         mixed = {p: chances[rows] for p, chances in self.mixed.items()}
         as_logged = None if self.as_logged is None else self.as_logged[:, rows]
-        return Decisions(self.choice[:, rows], mixed, as_logged)
+        return RowChoices(self.choice[:, rows], mixed, as_logged)
 
     def usual(self, actions: int) -> Floats:
         """The reference's probabilities: [n, A]."""
@@ -106,7 +106,7 @@ class RowPolicies:
     """[A]: the actions' shares in the log of a reference that has no name. They serve only to
     predict its returns, which that log itself shows."""
 
-    def decide(self, batch: Episodes) -> Decisions:
+    def decide(self, batch: Episodes) -> RowChoices:
         """With every fall-back resolved."""
         rows = Situations(batch, self.context)
         plays = [policy(rows) for policy in self.policies]
@@ -127,7 +127,7 @@ class RowPolicies:
                 mixed[p] = play
             else:
                 choice[p] = play if play.ndim == 1 else play.argmax(axis=1)
-        return Decisions(choice, mixed, as_logged)
+        return RowChoices(choice, mixed, as_logged)
 
     def _usual(self, plays: Sequence[Play], batch: Episodes, is_open: Flags | None) -> Play:
         if self.reference is None:
