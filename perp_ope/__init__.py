@@ -54,7 +54,8 @@ _HOMES = {
     "planning.rehearse": "rehearse",
     "planning.simulate": "simulate",
     "results.evaluation": "Adjustment Comparison CrossCheck Curve EpisodeCounts Evaluation"
-    " GuardrailResult MetricResult NaiveDifference PolicyOverlap PolicyResult Profile ReferenceResult "
+    " GuardrailResult MetricResult NaiveDifference PolicyOverlap"
+    " PolicyResult Profile ReferenceResult "
     "SegmentResult SegmentTest StreamSize",
     "results.outcome": "Gain Outcome PolicyEstimate Request Round",
     "results.planning": "Complexity MethodCost Plan Rehearsal Run",
