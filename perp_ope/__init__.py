@@ -32,17 +32,25 @@ if TYPE_CHECKING:
         SegmentTest,
         StreamSize,
     )
-    from perp_ope.results.outcome import Gain, Outcome, PolicyEstimate, Request, Round
+    from perp_ope.results.outcome import (
+        Gain,
+        MetricDifference,
+        MetricEstimate,
+        Outcome,
+        PolicyEstimate,
+        Request,
+        Round,
+    )
     from perp_ope.results.planning import Complexity, MethodCost, Plan, Rehearsal, Run
 
 __version__ = "0.1.0"
 __all__ = [
     "Adjustment", "Comparison", "Complexity", "CrossCheck", "Curve", "EpisodeCounts", "Evaluation",
     "Experiment", "Gain", "GuardrailResult", "InputError", "LimitError", "Limits", "MethodCost",
-    "MetricResult", "NaiveDifference", "Notice", "Outcome", "Plan", "PolicyEstimate",
-    "PolicyOverlap", "PolicyResult", "Profile", "ReferenceResult", "Rehearsal", "Request", "Round",
-    "Run", "SegmentResult", "SegmentTest", "StreamSize", "counts", "evaluate", "plan", "rehearse",
-    "simulate",
+    "MetricDifference", "MetricEstimate", "MetricResult", "NaiveDifference", "Notice", "Outcome",
+    "Plan", "PolicyEstimate", "PolicyOverlap", "PolicyResult", "Profile", "ReferenceResult",
+    "Rehearsal", "Request", "Round", "Run", "SegmentResult", "SegmentTest", "StreamSize", "counts",
+    "evaluate", "plan", "rehearse", "simulate",
 ]  # fmt: skip
 
 # Loaded on first use, so that `perp-ope --help` does not wait for NumPy, pandas and DuckDB.
@@ -54,10 +62,9 @@ _HOMES = {
     "planning.rehearse": "rehearse",
     "planning.simulate": "simulate",
     "results.evaluation": "Adjustment Comparison CrossCheck Curve EpisodeCounts Evaluation"
-    " GuardrailResult MetricResult NaiveDifference PolicyOverlap"
-    " PolicyResult Profile ReferenceResult "
-    "SegmentResult SegmentTest StreamSize",
-    "results.outcome": "Gain Outcome PolicyEstimate Request Round",
+    " GuardrailResult MetricResult NaiveDifference PolicyOverlap PolicyResult Profile"
+    " ReferenceResult SegmentResult SegmentTest StreamSize",
+    "results.outcome": "Gain MetricDifference MetricEstimate Outcome PolicyEstimate Request Round",
     "results.planning": "Complexity MethodCost Plan Rehearsal Run",
 }
 
