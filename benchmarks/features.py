@@ -64,7 +64,6 @@ STUDIES = {
     "10,000 episodes of three steps": partial(plain, steps=3),
     "500 episodes of three steps": partial(plain, episodes=500, steps=3),
 }
-FEWER = {}
 
 
 def one_log(name, seed):
@@ -110,7 +109,7 @@ def digits(seed):
 
 def measure(quick):
     runs = 2 if quick else DIGIT_RUNS
-    lines = [study(name, 2 if quick else FEWER.get(name, LOGS)) for name in STUDIES]
+    lines = [study(name, 2 if quick else LOGS) for name in STUDIES]
     header = ["Log", "Logs", "Error", "Coverage", "Half width", "No interval", "Severe warnings"]
     crossfit, weighted = np.mean([digits(seed) for seed in range(runs)], axis=0)
     return f"""

@@ -30,9 +30,6 @@ from perp_ope.mdp.returns import ReturnBounds
 from perp_ope.notices import NAMED, Notice, more
 from perp_ope.tuning import TUNING
 
-_MANY_JUMPS = 20
-"""The guard fades once the variance is that of so many pseudo-outcomes, as rare ones have shown."""
-
 
 class _Scored(NamedTuple):
     """All are [episodes, P + 1], with the reference last."""
@@ -235,12 +232,8 @@ def _guards(
     at_stake = np.minimum(reach[:, None], bounds.span[task.candidates.first_difference])
     jump = at_stake * heaviest[:, None]
 
-    def faded(squared: Floats, variance: Floats) -> PseudoOutcomes:
-        guard = squared / (1 + ratio(variance, _MANY_JUMPS * squared) ** 2)
-        return PseudoOutcomes(guard, guard)
-
-    gaps = faded(np.maximum(jump, jump.T) ** 2, own[:, None] + own - 2 * of_values)
-    return gaps, faded((reach * heaviest) ** 2, own)
+    gaps = PseudoOutcomes.fading(np.maximum(jump, jump.T) ** 2, own[:, None] + own - 2 * of_values)
+    return gaps, PseudoOutcomes.fading((reach * heaviest) ** 2, own)
 
 
 def _collapsed(task: Task, unusable: list[int], units: Floats) -> Iterator[Notice]:
