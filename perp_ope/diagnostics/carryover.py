@@ -45,7 +45,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class CarryoverSums:
-    """The scores of P candidates against the reference. Those of independent logs add up."""
+    """The scores of P candidates against the reference."""
 
     score: Floats
     """[P]: summed over the episodes."""
@@ -69,9 +69,6 @@ class CarryoverSums:
             variance = np.diag(cluster_covariance(sample.source, by_episode, width).gram)
         variance = variance + (_ROUNDING * np.abs(fitted.value).max()) ** 2
         return cls(score * episodes, variance * episodes**2, episodes)
-
-    def __add__(self, other: "CarryoverSums") -> "CarryoverSums":
-        return CarryoverSums(*map(add, vars(self).values(), vars(other).values()))
 
     def p_values(self, dof: float = np.inf) -> Floats:
         """[P], each allowing for all that have a score (Bonferroni)."""

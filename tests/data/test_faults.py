@@ -195,6 +195,6 @@ def test_answer_must_fit_its_experiment(file, lines, words):
 def test_the_bins_that_are_offered_can_be_pasted_into_a_shell():
     log = {"Korb (€)": [1e6 + row / 7 for row in range(3000)], "action": ["a"] * 3000}
     log["reward"] = [0] * 3000
-    offered = refusal(log, state="Korb (€)").partition("--bin ")[2].removesuffix(".")
+    offered = refusal(log, state="Korb (€)").partition("--bin ")[2].partition(", or ")[0]
     assert shlex.split(offered) == ["Korb (€)=1000100,1000200,1000300"]
     assert len(read(log, state="Korb (€)", bin=shlex.split(offered)).space.states) == 4

@@ -1,18 +1,11 @@
 """The `carryover` warning: when it is raised, what it says, and when it withholds "Adopt"."""
 
-from functools import reduce
-from operator import add
-
 import numpy as np
 import pytest
 
-from perp_ope.diagnostics.carryover import CarryoverSums
 from perp_ope.notices import is_severe
-from perp_ope.options.evaluation import ValueOptions
-from perp_ope.policies.candidates import Candidates
 from tests.support.carryover import Hidden, named
 from tests.support.coverage import Platform
-from tests.support.episodes import sample_of
 
 
 def warning(result):
@@ -70,19 +63,3 @@ def test_rounding_is_not_carry_over():
     log = named("fatigue").log(2000, np.random.default_rng(0))
     log = log.assign(reward=0.1 + 0.7 * (log["action"] == "push"))
     assert warning(fatigue_with("all_from1").evaluate(log)) is None
-
-
-@pytest.mark.parametrize(("name", "carries"), [("fatigue", True), ("scattered", False)])
-def test_rounds_with_different_policies_add_up(name, carries):
-    platform, rng = named(name), np.random.default_rng(0)
-    unseen = np.zeros((platform.shape.horizon, 0, len(platform.names)), dtype=np.int32)
-    candidates = Candidates.named(platform.policies, unseen, 0)
-
-    def one_round():
-        policy = rng.dirichlet(np.full(platform.shape.actions, 8.0), platform.shape[:2])
-        sample = sample_of(platform.shape, platform.known.episodes(policy, 400, rng))
-        return CarryoverSums.of(sample, candidates, ValueOptions())
-
-    sums = reduce(add, (one_round() for _ in range(20)))
-    assert sums.episodes == 8000
-    assert (sums.p_values().min() < 0.001) == carries

@@ -51,7 +51,8 @@ def test_a_back_up_of_a_running_service_is_restored_and_goes_on(kind, request, t
     follow("install" if kind == "sqlite" else "pg_restore", tmp_path, restored.database_url)
     with restored:
         run.http = restored.http
-        assert (run.state(), run.log()) == (state, log)
+        forecast = {"expected_end": None}  # It moves with the clock.
+        assert (run.state() | forecast, run.log()) == (state | forecast, log)
         assert Run(restored.http, policies=dataset, actions=["list", "premium"]).lease()
         refused(run.put(later, play(later["policy"], 1)), 404)
         assert run.put(answered, rows).status_code == 200

@@ -139,7 +139,9 @@ def test_a_column_name_is_never_sql(http):
     rows = [{name if key == "reward" else key: value for key, value in r.items()} for r in LOG]
     expected = evaluate(http).json()["result"]
     for logs in (rows, upload(http, as_csv(rows))):
-        assert evaluate(http, logs=logs, reward=name).json()["result"] == expected
+        assert evaluate(http, logs=logs, reward=name).json()["result"] == expected | {
+            "reward": name
+        }
 
 
 @pytest.mark.parametrize(
