@@ -3,10 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 BENCHMARKS := coverage accuracy sepsis cures alarms ordinary_alarms carryover streams \
-	stream_faults assigned metrics robust robust_errors robust_guardrails adaptive \
+	stream_faults assigned metrics features robust robust_errors robust_guardrails adaptive \
 	adaptive_errors adaptive_uses monitor paper_mode late_answers live_errors speed scale \
-	unused_columns carryover_speed stream_speed metrics_speed robust_timing service \
-	service_strain live
+	unused_columns carryover_speed stream_speed metrics_speed features_speed robust_timing \
+	service service_strain live
 
 .PHONY: demo test lint bench bench-quick clean
 

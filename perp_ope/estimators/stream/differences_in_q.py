@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from perp_ope.core.arrays import Floats, Ints, total
+from perp_ope.data.scratch import in_threads
 from perp_ope.data.stream import Stream
 from perp_ope.errors import InputError, mention
 from perp_ope.estimators.stream.behaviour import Logger
@@ -62,7 +63,9 @@ def differences_in_q(
     _, first, kind = np.unique(policies.choice[0], axis=1, return_index=True, return_inverse=True)
     distinct, kind = policies.select(first), kind.ravel()
     points = grid(rows.top, lags)
-    curves = np.stack([rows.by_lag(table, points) for table in _tables(distinct)], axis=-1)
+    curves = np.stack(
+        list(in_threads(lambda t: rows.by_lag(t, points), _tables(distinct))), axis=-1
+    )
     curves = against_reference(curves[..., kind])[..., :-1]
     false_alarm = _FALSE_ALARM / (10 if has_states else 1)
     sweep = Sweep(points, curves[:, -1], curves[:, :-1], rows.blocks - 1, false_alarm)
@@ -177,7 +180,8 @@ class _Windows:
         lengths = np.diff(self.bounds).astype(np.float64)
         counts = lengths - np.diff(np.searchsorted(cut, self.bounds))
         now, later = self._term(self.stream.reward - self.stream.reward.mean()), self._term(ahead)
-        for policy in _tables(policies):
+
+        def expansion(policy: Floats) -> _Terms:
             weight = logger.weights(policy, state)
             naive = now(policy, weight, lengths)
             earlier = self._earlier(weight, lag) if lag else 0.0
@@ -187,7 +191,9 @@ class _Windows:
             first[:-1] += self._products(shift, self.chain.surprise) / counts.sum()
             shift += earlier
             shift *= weight
-            yield _Terms(first, _mean(self._products(shift, ahead), counts), naive, leverage)
+            return _Terms(first, _mean(self._products(shift, ahead), counts), naive, leverage)
+
+        return in_threads(expansion, _tables(policies))
 
     def _term(self, outcome: Floats) -> Callable[[Floats, Floats, Floats], Floats]:
         """The mean of a policy's weight · outcome, with the influence of counted shares."""
@@ -210,6 +216,9 @@ class _Windows:
     def _earlier(self, weight: Floats, lag: int) -> Floats:
         """The sum of the `lag` weights before each row, within its run."""
         sums, offsets = np.append(0.0, np.cumsum(weight)), self.stream.offsets
+        if len(offsets) == 2:
+            sums[lag:-1] -= sums[: -1 - lag].copy()
+            return sums[:-1]
         start = np.maximum(np.arange(len(weight)) - lag, np.repeat(offsets[:-1], np.diff(offsets)))
         earlier: Floats = sums[:-1] - sums[start]
         return earlier

@@ -1,6 +1,7 @@
 """Relative values of the logging policy: the Poisson equation of its empirical Markov chain."""
 
 from functools import cached_property
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from perp_ope.data.stream import Stream
 _FACTORISED = 2_000
 """Up to so many states, even a chain in which any state follows any other is factorised."""
 _ITERATIONS = 150
+_SOLVING = Lock()
+"""Policies are worked on in threads, which share one factorisation."""
 
 
 class RelativeValues:
@@ -72,7 +75,8 @@ class RelativeValues:
         leaving = total(before, weight, len(self._kind))
         gradient = total(after, weight, len(self._kind)) - leaving
         gradient[self._anchors] = -steps * total(self._kind, leaving, len(self._anchors))
-        return self._solve(gradient, transposed=True) / self._visits
+        with _SOLVING:
+            return self._solve(gradient, transposed=True) / self._visits
 
     def _solve(self, right: Floats, *, transposed: bool) -> Floats:
         """Chains that mix fast converge at once, and those that do not have sparse factors."""
