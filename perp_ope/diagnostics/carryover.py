@@ -73,7 +73,11 @@ class CarryoverSums:
     def p_values(self, dof: float = np.inf) -> Floats:
         """[P], each allowing for all that have a score (Bonferroni)."""
         statistic = ratio(np.abs(self.score), np.sqrt(self.variance))
-        tails: Floats = 2 * stdtr(dof, -statistic) * max(int(np.count_nonzero(self.score)), 1)
+        tails: Floats = (
+            2
+            * np.asarray(stdtr(dof, -statistic), np.float64)
+            * max(int(np.count_nonzero(self.score)), 1)
+        )
         return np.minimum(tails, 1.0)
 
 

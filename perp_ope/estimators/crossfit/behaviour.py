@@ -123,7 +123,7 @@ def _counted(model: PropensityModel, rows: Examples, step: Ints, state: Ints) ->
     def elsewhere(keys: Ints) -> Floats:
         place = np.unique(keys, return_inverse=True)[1]
         own = place * rows.folds + rows.fold
-        return total(place, rows.weight, 0)[place] - total(own, rows.weight, 0)[own]
+        return np.asarray(total(place, rows.weight, 0)[place] - total(own, rows.weight, 0)[own])
 
     usual = model.frequencies.mean(axis=(0, 1))[rows.action]
     return ratio(elsewhere(cell * rows.actions + rows.action) + usual, elsewhere(cell) + 1)

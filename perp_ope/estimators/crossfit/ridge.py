@@ -32,8 +32,8 @@ class Examples(NamedTuple):
         """Some of the rows."""
         if len(rows) == len(self.x):
             return self
-        x, action, weight, fold = (own[rows] for own in self[:4])  # type: ignore[index]
-        return Examples(x, action, weight, fold, self.folds, self.actions)
+        columns = self.x[rows], self.action[rows], self.weight[rows], self.fold[rows]
+        return Examples(*columns, self.folds, self.actions)
 
     @property
     def shares(self) -> Floats:

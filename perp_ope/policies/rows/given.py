@@ -169,9 +169,8 @@ class _Model:
                 raise InputError(
                     f"{self.subject} returned lists or records. Return one action for each row."
                 ) from None
-            return np.append(action_codes(self.subject, list(distinct), actions), SILENT).take(
-                codes
-            )
+            known = np.append(action_codes(self.subject, list(distinct), actions), SILENT)
+            return np.asarray(known.take(codes))
         return _checked(self.subject, self._by_action(given), actions)
 
     def _by_action(self, given: pd.DataFrame) -> Floats:

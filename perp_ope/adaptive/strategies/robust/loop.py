@@ -64,7 +64,7 @@ class RobustStrategy(Strategy):
     """Inside, identical candidates are one policy, and the reference is policy 0."""
 
     draws_arms = takes_late = pools_steps = True
-    assumes = (
+    assumes: tuple[str, ...] = (
         "Episodes do not affect each other.",
         "Each episode follows one candidate to its end, drawn at random with the request's shares.",
         "Every episode that began is told, or counted as missing. Those that are missing or cut "
@@ -95,7 +95,9 @@ class RobustStrategy(Strategy):
         """The last answer's plan and episodes."""
         self._fitted: tuple[int, list[int], ValueTables] | None = None
         self._forecast: tuple[tuple[int, list[int], int], VarianceCurve] | None = None
-        self.ledger = problem.metrics and MetricLedger(problem, problem.metrics, self.original)
+        self.ledger = (
+            MetricLedger(problem, problem.metrics, self.original) if problem.metrics else None
+        )
         self.board = GuardrailBoard(problem.metrics, count, problem.delta)
         self.metric_gaps: list[MetricGaps] = []
         if len(self.board.status):
@@ -266,7 +268,7 @@ class RobustStrategy(Strategy):
         self._last, self._fitted = tuple(state["last"]), None
         if self.ledger:
             self.ledger.restore(state["metrics"])
-            self.board.status.flat = np.ravel(state["board"])
+            self.board.status.flat[:] = np.ravel(state["board"])
         self._judge()
 
     @cached_property
@@ -284,7 +286,7 @@ class RobustStrategy(Strategy):
         if not self._told or not self._waiting:
             return self._look, pressed
         doubtful = board.doubtful
-        look = self._analyse(~doubtful.any(axis=0))
+        look = self._analyse(~np.asarray(doubtful.any(axis=0)))
         pressed[:, look.leader] = board.status[:, look.leader] == OPEN
         growth = np.where(doubtful, [breach.growth() for breach in board.breaches], math.inf)
         easiest = np.lexsort((~doubtful, growth), axis=0)[0, look.rivals]

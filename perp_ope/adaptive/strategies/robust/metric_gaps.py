@@ -114,7 +114,7 @@ class MetricGaps:
         if len(self.span) > 2:
             for bottom in (self._total(1, own=True), self._total(1, own=False)):
                 left = np.minimum(left, 1 - self._relative_error(bottom, 1.0))
-        return np.divide(1, left, out=np.full(len(left), np.inf), where=left > 0)
+        return np.asarray(np.divide(1, left, out=np.full(len(left), np.inf), where=left > 0))
 
     @cached_property
     def reference_error(self) -> Floats:
