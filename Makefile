@@ -4,11 +4,15 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 # pip would compile on one core, and the packages' own tests too. As in pip, a file that fails is no error.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib || true
-BENCHMARKS := coverage accuracy sepsis cures alarms ordinary_alarms carryover streams \
-	stream_faults assigned metrics features learning robust robust_errors robust_guardrails \
-	adaptive adaptive_errors adaptive_uses search monitor paper_mode late_answers live_errors \
-	speed scale unused_columns carryover_speed stream_speed metrics_speed features_speed \
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+CORES ?= $(shell getconf _NPROCESSORS_ONLN)
+# Simulations run side by side, the longest first. Timings then run one at a time.
+SIMULATIONS := features learning live_errors coverage adaptive robust adaptive_errors search \
+	accuracy alarms carryover late_answers metrics robust_errors streams cures monitor \
+	robust_guardrails adaptive_uses ordinary_alarms assigned paper_mode stream_faults sepsis
+TIMINGS := speed scale unused_columns carryover_speed stream_speed metrics_speed features_speed \
 	learning_speed robust_timing search_speed service service_strain live
+BENCHMARKS := $(SIMULATIONS) $(TIMINGS)
 
 .PHONY: demo test lint docs bench bench-quick clean
 
@@ -18,7 +22,7 @@ demo: $(VENV)/.base
 # Many tests start a process, and each would otherwise compile the source where Python may not cache it.
 test: $(VENV)/.test
 	@$(BIN)/python -m compileall -q perp_ope service
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -28,12 +32,13 @@ lint: $(VENV)/.test $(VENV)/.lint
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-bench: $(VENV)/.test $(VENV)/.bench
-	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
-	$(BIN)/python -m benchmarks.screenshot
-
-bench-quick: $(VENV)/.test $(VENV)/.bench
-	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name --quick; done
+bench-quick: SIZE := --quick
+bench bench-quick: $(VENV)/.test $(VENV)/.bench
+	printf '%s\n' $(filter-out $(TIMINGS),$(BENCHMARKS)) | \
+		$(ONE_THREAD) xargs -t -P $(CORES) -I NAME $(BIN)/python -m benchmarks.NAME $(SIZE)
+	printf '%s\n' $(filter $(TIMINGS),$(BENCHMARKS)) | \
+		xargs -t -I NAME $(BIN)/python -m benchmarks.NAME $(SIZE)
+	$(if $(SIZE),,$(BIN)/python -m benchmarks.screenshot)
 
 clean:
 	rm -rf $(VENV)

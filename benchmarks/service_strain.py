@@ -116,7 +116,7 @@ def measure(quick: bool) -> str:
         with patch.dict(os.environ, PYTHONPATH=path), _started() as (http, _):
             small.append(["The earlier release", *_evaluations(http)])
     with _started() as (http, pid):
-        small.append(["This one", *_evaluations(http)])
+        small.append(["This release", *_evaluations(http)])
         other = threading.Thread(target=_bystander, args=(http, pid, done, seen))
         strains.refused_requests()  # Made now, or this process would itself delay the leases.
         other.start()
@@ -134,7 +134,7 @@ def measure(quick: bool) -> str:
         f"time was {statistics.quantiles(times, n=100)[-1] * 1e3:.0f} ms, and the longest "
         f"{max(times) * 1e3:.0f} ms. All the processes together held at most "
         f"{max(sizes) / 1e9:.1f} GB.\n\n"
-        + table(["An evaluation of ten rows", "The first", "Later (median)"], small)
+        + table(["Server", "First evaluation of ten rows", "Later ones (median)"], small)
     )
 
 
