@@ -139,9 +139,10 @@ def test_an_option_for_logs_beside_a_model_is_refused_or_warned_of(command, call
         said = (
             [found.names] if isinstance(found, Refusal) else [n["names"] for n in found["warnings"]]
         )
-        if not any("model" in names and options_in([name]) & {*names} for names in said):
+        cause = set() if name == "sheet" else {"model"}  # That is also for the rules' file.
+        if not any(cause <= {*names} and options_in([name]) & {*names} for names in said):
             faults.append(name)
-    assert {*faults} <= {"dialect", "sheet"}  # These also say how to read the rules.
+    assert not faults
 
 
 @pytest.mark.parametrize(

@@ -103,6 +103,7 @@ def read_logs(
             if validate.same_parts(*given):
                 given, notices = given[:1], [_SAME_LOGS]
         named, tables, reference = open_logs(given, options)
+        notices += options.unused()
         tables = prepared(tables, options)
         carried = spelt_out(carried, tables[0])
         state_columns, layouts = lay_out(tables, reference, options, space, carried)

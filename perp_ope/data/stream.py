@@ -125,8 +125,8 @@ def read_stream(
         stream, strata = _stratified(stream, runs, coding, options)
     del rows, runs
     pa.default_memory_pool().release_unused()  # NumPy cannot reuse what Arrow keeps.
-    notices = tuple(notice for notice in encoder.notices if notice.code != "one_step")
-    return StreamLog(stream, coding.space, strata, notices)
+    notices = (notice for notice in encoder.notices if notice.code != "one_step")
+    return StreamLog(stream, coding.space, strata, (*options.unused(), *notices))
 
 
 def _stratified(

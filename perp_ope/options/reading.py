@@ -2,13 +2,14 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 from perp_ope.errors import InputError, LimitError, mention
 from perp_ope.limits import Limits
+from perp_ope.notices import Notice
 from perp_ope.options.declaring import OptionGroup, option
 from perp_ope.validation import finite, is_scalar, refusal, several
 
@@ -17,6 +18,11 @@ LOGS = "evaluate counts plan rehearse"
 _ROWS = "evaluate plan rehearse"
 """Those that can use what counts cannot hold."""
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "pipe": "|"}
+_FILES_FOR = {
+    "encoding": "a file of text, or of a statistics program",
+    "delimiter": "a file of delimited text",
+    "sheet": "a workbook or an R file",
+}
 _LEAST_MEMORY = 100_000_000
 _MAKE = f"A column that the log lacks can be made with {mention('column')}"
 
@@ -140,6 +146,20 @@ class Dialect(OptionGroup):
         "text", "How to read a date such as 03/04/2025.", LOGS, choices=("dmy", "mdy", "ymd")
     )
     sheet: str | None = option("text", "A workbook's sheet, or an R file's frame.", LOGS, "NAME")
+    _used: set[str] = field(default_factory=set, compare=False, repr=False)
+
+    def use(self, name: str) -> str | None:
+        """An option of `_FILES_FOR`, for a file of a form that it applies to."""
+        self._used.add(name)
+        stated: str | None = getattr(self, name)
+        return stated
+
+    def unused(self) -> Iterator[Notice]:
+        """A warning for each that is set, and applied to none of the files opened so far."""
+        for name, files in _FILES_FOR.items():
+            if getattr(self, name) is not None and name not in self._used:
+                message = f"{mention(name)} has no effect, since no input is {files}."
+                yield Notice("option_unused", message)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -169,6 +169,7 @@ def _idle(options: ExperimentOptions) -> Iterator[Notice]:
                 f"{mention(name)} has no effect with {mention('model')}: it says how to read a "
                 "pilot log.",
             )
+    yield from options.unused()
 
 
 def _hidden(known: ModelFile) -> Iterator[Notice]:

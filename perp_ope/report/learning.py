@@ -53,9 +53,10 @@ def learning_page(learning: Learning) -> str:
     )
 
 
-def _in_words(rule: LearntRule) -> str:
+def _in_words(rule: LearntRule, is_first: bool) -> str:
     """Its pattern, as in `step >= 6, demand = slow`."""
-    return ", ".join(_clause(column, text) for column, text in rule.when.items()) or "anything else"
+    pattern = ", ".join(_clause(column, text) for column, text in rule.when.items())
+    return pattern or ("always" if is_first else "anything else")
 
 
 def _clause(column: str, text: str) -> str:
@@ -133,7 +134,7 @@ def _changes(learning: Learning, summary: Summary, most: int) -> Section:
     rules, digits = learning.rules, summary.digits
     rows = [
         [
-            _in_words(rule),
+            _in_words(rule, rule is rules[0]),
             f"{rule.action}, " + (f"not {_either(rule.replaces)}" if rule.changed else "as now"),
             percent(rule.changed),
             digits.signed(rule.difference),

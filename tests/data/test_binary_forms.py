@@ -14,6 +14,7 @@ import rdata
 from rdata.conversion import convert_python_to_r_data, convert_python_to_r_object
 from rdata.parser import RObjectType
 
+import perp_ope
 from perp_ope import Limits
 from perp_ope.data.sources import NamedFile, open_table, read_table
 from perp_ope.data.tables.table import Reading
@@ -161,3 +162,41 @@ def test_arrow_text_whose_offsets_are_damaged(file):
         writer.write(table)
     sound, damaged = (np.int32([0, middle, 7]).tobytes() for middle in (3, 10**9))
     assert "damaged" in refusal(file(Path("log").read_bytes().replace(sound, damaged)))
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(
+    ("log", "rules", "idle"),
+    [
+        ("frame", "frame", ["encoding", "delimiter", "sheet"]),
+        ("Parquet", "frame", ["encoding", "delimiter", "sheet"]),
+        ("Stata 118", "frame", ["delimiter", "sheet"]),
+        ("CSV", "frame", ["sheet"]),
+        ("frame", "CSV", ["sheet"]),
+        ("xlsx", "frame", ["encoding", "delimiter"]),
+        ("CSV", "xlsx", []),
+    ],
+)
+def test_a_dialect_that_suits_no_input_is_warned_of(log, rules, idle, stream, tmp_path):
+    def stored(frame, form, name):
+        if form == "frame":
+            return frame
+        path = tmp_path / f"{name}.xlsx"
+        write = {"CSV": pd.DataFrame.to_csv, "xlsx": pd.DataFrame.to_excel}.get(form)
+        (write or WRITERS[form])(frame, path)
+        return path
+
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"action": rng.choice(["A", "B"], 400), "reward": rng.random(400)})
+    always = pd.DataFrame({"policy": ["a", "b"], "action": ["A", "B"]})
+    result = perp_ope.evaluate(
+        stored(rows, log, "log"),
+        stored(always, rules, "rules"),
+        stream=stream,
+        encoding="cp1252",
+        delimiter=",",
+        sheet="Sheet1",
+    )
+    assert [
+        w.message.split()[0].strip("`") for w in result.warnings if w.code == "option_unused"
+    ] == idle

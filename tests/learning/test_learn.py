@@ -184,3 +184,10 @@ def test_a_tiny_log_recommends_nothing(rows, options):
     result = learn(offers(rows), **options)
     assert result.evaluation.recommended is None
     assert repr(result).startswith("Keep")
+
+
+def test_a_lone_rule_with_no_condition_reads_always():
+    rng = np.random.default_rng(0)
+    action = rng.choice(["old", "new"], 4_000)
+    log = {"action": action, "reward": 1 * (rng.random(4_000) < 0.2 + 0.2 * (action == "new"))}
+    assert "\nalways  new, not old" in str(perp_ope.learn(log, reference="old"))

@@ -157,7 +157,8 @@ class Delimited(Table):
 def _dialect(head: str, file: TextFile) -> tuple[str, int, list[str], list[str]]:
     """The delimiter, how many lines there are to the header's end, the header, and the next row."""
     declared = re.match(r'"?sep=([^\w"\r\n])"?[,;\t ]*(?=[\r\n])', head, re.IGNORECASE | re.ASCII)
-    stated = file.reading.dialect.delimiter or (declared and declared[1].isascii() and declared[1])
+    given = file.reading.dialect.use("delimiter")
+    stated = given or (declared and declared[1].isascii() and declared[1])
     head = head[declared.end() :] if declared else head
     options = []
     for mark in stated or [mark for mark in _DELIMITERS if mark in head] or ",":

@@ -96,7 +96,7 @@ def _frames(file: BinaryFile) -> dict[str, _DataFrame]:
         try:
             with warnings.catch_warnings(action="ignore"):  # Of classes, such as a tibble's.
                 parsed = parser.parse_data(data, altrep_constructor_dict=compact)
-                encoding = parsed.extra.encoding or file.reading.dialect.encoding or "utf-8"
+                encoding = parsed.extra.encoding or file.reading.dialect.use("encoding") or "utf-8"
                 found = conversion.convert(parsed, _CLASSES, default_encoding=encoding)
         except (InputError, MemoryError):
             raise

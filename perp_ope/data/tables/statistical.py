@@ -69,7 +69,7 @@ class Statistical(Table):
         """One option serves every file, so `encoding` is for those that fail under their own."""
         import pyreadstat
 
-        read, stated = getattr(pyreadstat, self._reader), self._file.reading.dialect.encoding
+        read, stated = getattr(pyreadstat, self._reader), self._file.reading.dialect.use("encoding")
         failures = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError)
         for encoding in [{}, {"encoding": stated}] if stated else [{}]:
             with self._file.open() as file:

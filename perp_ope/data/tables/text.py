@@ -42,6 +42,7 @@ class TextFile:
     def __init__(self, path: Path, name: str, reading: Reading) -> None:
         self.path, self.name, self.reading = path, name, reading
         self.notices: list[Notice] = []
+        self._stated = reading.dialect.use("encoding")
         self._is_utf8 = False
         """Whether a character beyond ASCII has been seen as UTF-8."""
 
@@ -114,7 +115,7 @@ class TextFile:
             )
         if data.isascii():
             return data
-        stated = self.reading.dialect.encoding
+        stated = self._stated
         try:
             # One option serves every file, and text that is valid UTF-8 is hardly ever not.
             if not self.notices:

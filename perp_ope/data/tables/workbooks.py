@@ -93,7 +93,7 @@ def open_workbook(file: BinaryFile) -> Frame:
 
 def choose(titles: list[str], reading: Reading, name: str, what: str) -> str:
     """The only one of a file's sheets or data frames, or the one that is named."""
-    if len(titles := _named(titles, reading.dialect.sheet, name, what)) > 1:
+    if len(titles := _named(titles, reading.dialect.use("sheet"), name, what)) > 1:
         raise InputError(
             f"{name} has the {what}s {titles}. Name the one to read with {mention('sheet')}."
         )
