@@ -31,7 +31,7 @@ any alarm, with the cross-checks.
 {table(["Logs", *headers, "Which"], rows)}
 
 Each fault is planted in {fewer} runs of each size. The column that shows it is called `x1`, but for
-`done`. The last three can hardly be told from a design.
+`done`. The last four can hardly be told from a design.
 
 {table(["Fault", "Warning", *headers], faults)}"""
 

@@ -20,7 +20,7 @@ _SEVERE = """
 _MILD = """
     filtered filter_biased rewards_missing fall_back carryover
     lags_chosen burn_in_chosen stream_bias states_unused range_widens
-    feature_after_action option_unused
+    feature_after_action state_after_action option_unused
     periods_mixed units_differ capped segment_moved segments_skipped ratio_undefined guardrail_close
     blank_pattern cut_off encoding_assumed episode_in_both_arms episodes_span_files
     few_clusters file_order high_risk horizon_assumed horizon_shortened markov_assumed

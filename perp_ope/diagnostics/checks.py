@@ -11,6 +11,7 @@ from perp_ope.core.labels import Space
 from perp_ope.core.moments import MomentCollector, Moments
 from perp_ope.data.logs.reweighting import Recorded
 from perp_ope.diagnostics.actions import Played, Propensities
+from perp_ope.diagnostics.balance import state_after_action
 from perp_ope.diagnostics.confounding import by_propensity
 from perp_ope.diagnostics.direction import cost_maximized
 from perp_ope.diagnostics.markov import LagCoding, LagStatistics
@@ -132,16 +133,19 @@ def check_design(
     most: float,
     even: bool,
 ) -> list[Notice]:
-    """The tests that need no states, on a sample `as_drawn` whose largest reward is `most`.
+    """The tests that need no model, on a sample `as_drawn` whose largest reward is `most`.
 
     `even` is false where the propensities say that the actions were not even.
     """
-    uneven = split_mismatch(sample, space, options, evenly_stated=even)
+    drawn = [
+        split_mismatch(sample, space, options, evenly_stated=even),
+        state_after_action(sample, space, options),
+    ]
     # The sizes cannot be judged until these are cured, as the rows are not what was drawn.
     explained = _MISCOUNTED if options.split else _MISCOUNTED | _UNEVEN
     if any(notice.code in explained and is_severe(notice) for notice in noticed):
-        uneven = None
-    return [notice for notice in (cost_maximized(most, options), uneven) if notice is not None]
+        drawn = []
+    return [notice for notice in (cost_maximized(most, options), *drawn) if notice is not None]
 
 
 def not_markov(

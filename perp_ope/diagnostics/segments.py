@@ -50,13 +50,13 @@ def moved_by_action(segments: Sequence[Counts], arms: Floats | None, repeats: fl
     if arms is not None:
         share, size = arms[:, 1].sum() / arms.sum(), arms.sum(axis=1)
         variance = size * (1 - size / size.sum()) * share * (1 - share)
-        tests.append(_bennett(arms[:, 1] - share * size, variance, repeats))
+        tests.append(bennett(arms[:, 1] - share * size, variance, repeats))
     if len(segments) > 1:
         excess, variance = _excesses(segments)
-        tests.append(_bennett(excess[:, 0], variance[:, 0], repeats))
+        tests.append(bennett(excess[:, 0], variance[:, 0], repeats))
         steps = np.maximum(np.count_nonzero(variance[:, 1:], axis=1), 1)
         later = excess[:, 1:].sum(axis=1), np.sqrt(variance[:, 1:]).sum(axis=1) ** 2
-        tests += [_bennett(later[0] / steps, later[1] / steps**2, repeats)] * (excess.shape[1] > 1)
+        tests += [bennett(later[0] / steps, later[1] / steps**2, repeats)] * (excess.shape[1] > 1)
     return min(tests, default=1.0) * max(len(tests), 1)
 
 
@@ -83,7 +83,7 @@ def _excesses(segments: Sequence[Counts]) -> tuple[Floats, Floats]:
     return excess, variance
 
 
-def _bennett(excess: Floats, variance: Floats, repeats: float) -> float:
+def bennett(excess: Floats, variance: Floats, repeats: float) -> float:
     """Bennett's bound, which holds for the smallest counts too, with Bonferroni's over them all."""
     tested = variance > 1e-9
     size, variance = np.abs(excess[tested]), variance[tested]

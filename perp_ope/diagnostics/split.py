@@ -53,7 +53,7 @@ def split_mismatch(
         if found or not evenly_stated or options.available or not _same_in_all_states(sample):
             return found
         return _uneven(sample, _actions(sample, space, every_step=False))
-    by_arm = bool(arms) and (isinstance(split, str) or None not in match(list(split), arms))
+    by_arm = not is_split_of_actions(sample, options)
     groups = _arms(sample, arms, options) if by_arm else _actions(sample, space, every_step=True)
     if isinstance(split, str):
         logged = total(sample.logging.action, sample.logging.count, len(space.actions)) > 0
@@ -64,6 +64,14 @@ def split_mismatch(
         own = shares[_reference_arm(arms, options)]
         shares = np.array([own, 1 - own])
     return _misfit(sample, groups, shares)
+
+
+def is_split_of_actions(sample: Sample, options: EvaluationOptions) -> bool:
+    """Whether a split is stated, and is not about the groups of `options.arm`."""
+    split, arms = options.split, sample.labels.get("arm", ()) if options.arm else ()
+    if split is None:
+        return False
+    return not arms or (not isinstance(split, str) and None in match(list(split), arms))
 
 
 def _of_assigned(

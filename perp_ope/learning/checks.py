@@ -24,7 +24,7 @@ from perp_ope.policies.rules.conditions import heading
 from perp_ope.results.evaluation import Evaluation
 from perp_ope.results.learning import LearntRule
 
-_OF_THE_DESIGN = {"split_mismatch", "cost_maximized"}
+_OF_THE_DESIGN = {"split_mismatch", "state_after_action", "cost_maximized"}
 _OF_THE_DATA = _OF_THE_DESIGN | {
     "not_markov", "logs_disagree", "reference_mismatch", "propensity_mismatch", "confounded",
 }  # fmt: skip

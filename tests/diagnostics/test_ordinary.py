@@ -217,6 +217,18 @@ def test_the_split_counts_what_was_drawn(rng):
     assert "split_mismatch" not in raised(trial.evaluate())
 
 
+@pytest.mark.parametrize("options", [{}, {"cluster": "user"}, {"feature": "age"}])
+def test_a_state_that_the_action_moved_is_severe_only_against_a_stated_split(options, rng):
+    trial = misleading.mediated(4000, rng)
+    extra = {"user": np.arange(4000) // 2, "age": rng.normal(size=4000)}
+    trial = replace(trial, logs=trial.logs.assign(**extra))
+    for split in (None, "even"):
+        notice = only(trial.evaluate(split=split, **options), "state_after_action")
+        assert "'x1'" in notice.message and is_severe(notice) == bool(split)
+    cured = trial.evaluate(split="even", state=(), **options)
+    assert raised(cured) == [] and cured.recommended == "B"
+
+
 def test_the_split_of_arms(rng):
     group = np.repeat(["old", "new", "newer"], [10_000, 10_000, 9200])
     trial = ab_test(rng, group != "old", rng.random(29_200) < 0.2, {"g": group}, arm="g=old")

@@ -23,6 +23,7 @@ ALARMS = (
     "estimators_disagree",
     "carryover",
     "split_mismatch",
+    "state_after_action",
     "repeated_units",
     "allocation_shifts",
     "action_unavailable",

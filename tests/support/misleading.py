@@ -86,6 +86,22 @@ def by_state(n, rng):
     return ab_test(rng, treated, rng.random(n) < 0.1 + 0.1 * keen, extra)
 
 
+def by_device(n, rng, each=1, **options):
+    """Randomised by user. A state is known beforehand, and at one value nobody buys."""
+    user = rng.integers(n // each, size=n) if each > 1 else np.arange(n)
+    device, treated = rng.choice(4, n, p=[0.6, 0.25, 0.14, 0.01])[user], rng.random(n) < 0.5
+    reward = (rng.random(n) < 0.1 + 0.05 * treated[user]) & (device != 1)
+    return ab_test(rng, treated[user], reward, {"state": device, "x2": user}, **options)
+
+
+def mediated(n, rng, unaided=0.0, **options):
+    """B brings more users to the shop, and the state says who came. Some may buy elsewhere."""
+    treated = rng.random(n) < 0.5
+    came = rng.random(n) < 0.2 + 0.15 * treated
+    reward = rng.random(n) < np.where(came, 0.5, unaided)
+    return ab_test(rng, treated, reward, {"x1": came}, state="x1", **options)
+
+
 def lost_rows(n, rng, share=0.5, loss=0.1, **options):
     treated, reward = rng.random(n) < share, rng.random(n) < 0.2
     kept = ~(treated & ~reward & (rng.random(n) < loss / 0.8))
@@ -200,6 +216,9 @@ CLEAN = {
     "`rentals` with 20 harmless columns": partial(platform, "rentals"),
     "Columns that follow from the action or the reward": consequences,
     "Odds that depend on the state": by_state,
+    "A state at which nobody buys": by_device,
+    "The same, with the split stated": partial(by_device, split="even"),
+    "The same, by user, with `cluster`": partial(by_device, each=20, cluster="x2", split="even"),
     "By user, with `cluster`; B's users return more": partial(
         sessions, loyal=1.3, cluster="x1", split="even"
     ),
@@ -220,6 +239,11 @@ MISLEADING = {
         "split_mismatch",
         partial(lost_rows, share=0.1, loss=0.15, split="A=0.9,B=0.1"),
     ),
+    "A state that the action moves and every sale needs": ("state_after_action", mediated),
+    "A state that the action moves, with the split stated": (
+        "state_after_action",
+        partial(mediated, unaided=0.1, split="even"),
+    ),
     "Five sessions a user": ("repeated_units", sessions),
     "Two sessions a user, split 90/10": ("repeated_units", partial(sessions, each=2, share=0.1)),
     "B goes from 10% to 50%": ("allocation_shifts", ramp),
@@ -238,6 +262,10 @@ MISLEADING = {
 }
 """Each kind, with its telling column called `x1`, and the warning that it should draw."""
 ELUSIVE = {
+    "A state that the action moves, and no split is stated": (
+        "state_after_action",
+        partial(mediated, unaided=0.1),
+    ),
     "The probability of treatment, in three clusters": (
         "propensity_mismatch",
         partial(treatment_chance, users=3),
