@@ -46,7 +46,7 @@ def assess(
             else _state_notices(logs, outcomes, card, decided, checks, explanations)
         ),
         *notices.disagreement(checks, estimator),
-        *notices.only_reweighted(sample, options),
+        *notices.idle_with_this_log(sample, options),
         *options.idle_return_range(*options.reward_range or seen_range(sample)),
         *notices.out_of_range(decided["policies"], task.bounds.low[0], task.bounds.high[0]),
         *(missing.notices(logs.recorded, stated.space.actions) if logs.recorded else ()),

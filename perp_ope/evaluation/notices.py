@@ -242,11 +242,18 @@ def weights(checks: Sequence[CrossCheck]) -> Iterator[Notice]:
         )
 
 
-def only_reweighted(sample: Sample, options: EvaluationOptions) -> Iterator[Notice]:
-    """Options that shape a model or fitted propensities, where the estimator has neither."""
+def idle_with_this_log(sample: Sample, options: EvaluationOptions) -> Iterator[Notice]:
+    """Options for later steps, a model or fitted propensities, where there are none."""
     estimator = options.chosen_estimator
+    if not sample.pooled.step.any():
+        for name in sorted({"discount", "stationary"} & options.given):
+            yield Notice(
+                "option_unused",
+                f"{mention(name)} does not change the estimates, as no episode has a second step. "
+                f"If rows follow one another, link them with {mention('episode')}.",
+            )
     if estimator in ("pdis", "wpdis") and sample.propensities:
-        for name in (name for name in ("stationary", "period") if name in options.given):
+        for name in sorted({"stationary", "period"} & options.given):
             yield Notice(
                 "option_unused",
                 f"{mention(name)} does not change the estimates of "

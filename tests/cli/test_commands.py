@@ -138,6 +138,21 @@ def test_a_flags_second_value_is_not_taken_for_a_log(more, cure):
     assert cure in run(*EVALUATE, *more, code=2).stderr
 
 
+@pytest.mark.parametrize(
+    ("more", "said"),
+    [
+        (["--where", "rooms > 0", "--where=demand = 'busy'"], "Join the conditions with AND"),
+        (["--reward", "rooms", "--reward", "reward"], "Give other outcomes as --metric"),
+        (["--reward-range", "0", "2", "--reward-range", "0", "1"], "--reward-range was given"),
+        (["--format", "csv", "--format", "json"], "--format was given"),
+        (["--reward-range", "0", "1", "--reward-range", "0", "1", "--reward=reward"], None),
+    ],
+)
+def test_a_flag_that_overrides_itself_is_warned_of(more, said):
+    warned = run(*EVALUATE, *more).stderr
+    assert said in warned if said else "more than once" not in warned
+
+
 def test_the_log_may_follow_any_flag():
     flags = [*EVALUATE[2:], "--reward-range", "-1", "1", "--reference-logs", "production.csv"]
     assert "2,000 logged and 4,000 reference" in run("evaluate", *flags, "explore.csv").stdout

@@ -122,6 +122,15 @@ def test_what_was_assumed_is_said():
     assert "markov_assumed" in codes(perp_ope.evaluate(perp_ope.counts(LOG), RULES))
 
 
+@pytest.mark.parametrize("options", [{"discount": 0.5}, {"stationary": True}])
+@pytest.mark.parametrize("horizon", [None, 5])
+def test_an_option_for_later_steps_is_idle_on_a_one_step_log(options, horizon):
+    log = {"action": ["a", "b"] * 50, "reward": [0, 1, 1, 1] * 25}
+    result = perp_ope.evaluate(log, reference="a", horizon=horizon, **options)
+    assert "no episode has a second step" in message(result, "option_unused")
+    assert result["b"].difference == pytest.approx(0.5)
+
+
 def test_thin_cells_are_named():
     result = perp_ope.evaluate(bandit(a=(200, 200), b=(2, 1)), RULES, reference="old")
     assert "action b: 100% from 3 rows" in message(result, "thin_cells")
