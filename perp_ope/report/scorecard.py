@@ -84,7 +84,7 @@ class Scoreboard:
     def board(self, rows: Sequence[Row]) -> Board:
         """The reward, then the metrics with guardrails, then the others."""
         evaluation, digits = self.summary.evaluation, self.summary.digits
-        gains = [_tile(row.result, digits, judged=True) for row in rows]
+        gains = _tiles([row.result for row in rows], digits, judged=True)
         note = f"decides, from {digits.number(evaluation.reference.value)}"
         guarded = {test.metric for test in evaluation.guardrails}
         metrics = sorted(evaluation.metrics, key=lambda metric: metric.name not in guarded)
@@ -147,7 +147,7 @@ class Scoreboard:
                 BoardColumn(
                     row.name,
                     "differs" * (row.result.policy in test.differing),
-                    [self._in_segment(own, row.result.policy) for own in shown],
+                    self._by_segment([own[row.result.policy] for own in shown]),
                 )
                 for row in self._leaders(test)[:policies]
             ]
@@ -178,23 +178,27 @@ class Scoreboard:
         )
 
     def _span(self, test: SegmentTest) -> str:
-        """The two segments that lie most surely apart, for the first policy that differs."""
+        """The two segments that lie most surely apart, for the first policy that differs.
+
+        These are gains, as were tested: lifts can rank segments the other way round.
+        """
         row = next(row for row in self._leaders(test) if row.result.policy in test.differing)
         digits, where = self.summary.digits, f"where {plain(test.column)} is"
         found = [
-            (ends, f"{_tile(result, digits, judged=True).figure} {where} {_label(own)}")
+            (ends, f"{digits.signed(result.difference)} {where} {_label(own)}")
             for own in self.summary.evaluation.segments
             if own.column == test.column
             and (ends := (result := own[row.result.policy]).simultaneous_interval)
         ]
         least, most = min(found, key=lambda f: f[0][1]), max(found, key=lambda f: f[0][0])
-        return "" if least is most else f" For {row.name} it is {least[1]} and {most[1]}."
+        return "" if least is most else f" For {row.name} the gain is {least[1]} and {most[1]}."
 
-    def _in_segment(self, segment: SegmentResult, policy: str) -> ScoreTile:
-        row = segment[policy]
-        tile = _tile(row, self.summary.digits, judged=True)
-        broken = [plain(name) for name, status in row.guardrails.items() if status == "failed"]
-        return tile._replace(detail=f"{tile.detail}; fails {listed(broken)}") if broken else tile
+    def _by_segment(self, results: Sequence[PolicyResult]) -> list[ScoreTile]:
+        tiles = _tiles(results, self.summary.digits, judged=True)
+        for place, (row, tile) in enumerate(zip(results, tiles, strict=True)):
+            if broken := [plain(m) for m, status in row.guardrails.items() if status == "failed"]:
+                tiles[place] = tile._replace(detail=f"{tile.detail}; fails {listed(broken)}")
+        return tiles
 
     def _stub(self, row: Row) -> Stub:
         statuses, verdict = row.result.guardrails.values(), row.result.verdict
@@ -215,17 +219,17 @@ class Scoreboard:
         return {m.name: digits_for(m.policies) for m in self.summary.evaluation.metrics}
 
     def _column(self, metric: MetricResult, rows: Sequence[Row]) -> BoardColumn:
-        digits, tiles = self._digits[metric.name], []
+        digits = self._digits[metric.name]
         note = f"from {digits.number(metric.reference.value)}"
         results = {result.policy: result for result in metric.policies}
-        for row in rows:
+        tiles = _tiles([results[row.result.policy] for row in rows], digits, judged=False)
+        for place, row in enumerate(rows):
             tests = [t for t in self.tests.get(row.result.policy, ()) if t.metric == metric.name]
             if not tests:
-                tiles.append(_tile(results[row.result.policy], digits, judged=False))
                 continue
             note, test = ", ".join(map(bound_of, tests)), _worst(tests)
             figure = "" if test.estimate is None else self._change(test, test.estimate)
-            tiles.append(ScoreTile(figure, test.status, self._limit(test), TONES[test.status]))
+            tiles[place] = ScoreTile(figure, test.status, self._limit(test), TONES[test.status])
         return BoardColumn(plain(metric.name), note, tiles)
 
     def _change(self, test: GuardrailResult, change: float) -> str:
@@ -285,12 +289,22 @@ def bound_of(test: GuardrailResult) -> str:
     return f"at {'most' if test.at_most else 'least'} {bound if test.bound else 0}"
 
 
-def _tile(result: PolicyResult, digits: Digits, *, judged: bool) -> ScoreTile:
-    """In percent where it can be. Unless it is `judged`, a clear change is neither good nor bad."""
+def _tiles(results: Sequence[PolicyResult], digits: Digits, *, judged: bool) -> list[ScoreTile]:
+    """A column, in percent if all of it can be."""
+    relative = all(
+        own.lift is not None and (own.simultaneous_lift_interval or not own.simultaneous_interval)
+        for own in results
+    )
+    return [_tile(own, digits, relative=relative, judged=judged) for own in results]
+
+
+def _tile(result: PolicyResult, digits: Digits, *, relative: bool, judged: bool) -> ScoreTile:
+    """Unless it is `judged`, a clear change is neither good nor bad."""
     figure, ends = digits.signed(result.difference), result.simultaneous_interval
     detail = NO_INTERVAL if ends is None else digits.interval(ends, "+")
-    if result.lift is not None and (lifts := result.simultaneous_lift_interval):
-        figure, detail = percent(result.lift, "+"), percents(lifts)
+    if relative and result.lift is not None:
+        lifts = result.simultaneous_lift_interval
+        figure, detail = percent(result.lift, "+"), percents(lifts) if lifts else detail
     if result.verdict not in ("better", "worse"):
         return ScoreTile(figure, "", "identical" if ends == (0, 0) else detail, "undecided")
     if judged:

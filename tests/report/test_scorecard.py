@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from typer.testing import CliRunner
 
 import perp_ope
 from perp_ope.cli import app
+from perp_ope.report.scorecard import Scoreboard
 from perp_ope.report.spreadsheet import render_csv
+from perp_ope.report.summary import Summary
 from perp_ope.report.terminal import render_table
 from tests.support.metrics import ab_log, named
 from tests.support.results import AWKWARD, campaign
@@ -18,6 +21,30 @@ from tests.support.results import AWKWARD, campaign
 
 def words(result):
     return " ".join(render_table(result).plain.split())
+
+
+def test_segments_that_differ_are_told_by_their_gains_though_lifts_rank_them_otherwise():
+    log = pd.DataFrame(
+        {
+            "keen": [0, 0, 1, 1],
+            "action": ["A", "B", "A", "B"],
+            "reward": [100, 400, 3000, 5000],
+            "users": 10_000,
+        }
+    )
+    said = words(perp_ope.evaluate(log, reference="A", trials="users", segment="keen"))
+    assert re.search(r"gain is \+0\.030* where keen is 0 and \+0\.20* where keen is 1", said)
+
+
+def test_a_column_is_in_percent_only_if_all_its_segments_can_be():
+    def shown(least):
+        sums = {"reward": [least, 400, 3000, 5000], "users": 10_000}
+        log = pd.DataFrame({"keen": [0, 0, 1, 1], "action": ["A", "B", "A", "B"], **sums})
+        result = perp_ope.evaluate(log, reference="A", trials="users", segment="keen")
+        ((_, board),) = Scoreboard(Summary(result)).segments(1)
+        return ["%" in tile.figure for tile in board.columns[0].tiles]
+
+    assert (shown(100), shown(0)) == ([True, True], [False, False])
 
 
 def test_the_summary_says_why_higher_earners_were_passed_over():
