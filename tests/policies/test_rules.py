@@ -184,6 +184,7 @@ def test_limits(compiled):
     [
         (["x,*,*,bsuy,premium,1"], "unmatched_rule", "'busy'"),
         (["x,*,*,bsuy,premium,1"], "same_as_reference", "'busy'"),
+        (["x,*,12,*,premium,1"], "unmatched_rule", "no rooms is '12')"),
         (["x,*,*,busy,list,1"], "same_as_reference", "'x'"),
         (["x,1000000000000,*,*,premium,1"], "unmatched_rule", "the last step is 4"),
         (["x,*,*,*,premum,1"], "unknown_action", "'premium'"),

@@ -113,7 +113,8 @@ def lay_out(
         if heading(column) not in map(heading, names):
             raise InputError(
                 f"{mention('bin')} names {column!r}, which is not among the state columns "
-                f"{list(names)}. Add {mention('state', column)}."
+                f"{list(names)}. Add {mention('state', column)}, or for bands to report by, make "
+                f"them with {mention('column')}."
             )
     return names, layouts
 

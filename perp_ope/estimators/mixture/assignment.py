@@ -17,7 +17,7 @@ from perp_ope.core.labels import match, nearest
 from perp_ope.errors import InputError, mention
 from perp_ope.estimators.task import Task
 from perp_ope.limits import check_sizes
-from perp_ope.notices import Notice, severe
+from perp_ope.notices import Notice, listed, severe
 from perp_ope.policies.candidates import Candidates
 from perp_ope.tuning import TUNING
 
@@ -97,7 +97,11 @@ class Assignment:
         observed = np.cumprod(np.pad(kept, ((0, 0), (1, 0)), constant_values=1.0), axis=1)
         # The episodes of a cluster may share their draws.
         variance *= max(size.sum() / units.sum(), 1.0)
-        notices = (*_misdrawn(task, excess, variance), *_never_followed(size, observed))
+        notices = (
+            *_misdrawn(task, excess, variance),
+            *_never_followed(size, observed),
+            *_thin(task, *(own.reshape(-1, coding.width) for own in (size, units))),
+        )
         return cls(coding, size, units, observed, notices)
 
     @cached_property
@@ -183,6 +187,25 @@ def _misdrawn(task: Task, excess: Floats, variance: Floats) -> Iterator[Notice]:
             "The weights rest on those, so the differences are biased. Give the rules that ran."
         )
         yield severe(Notice("policy_mismatch", message))
+
+
+def _thin(task: Task, size: Floats, units: Floats) -> Iterator[Notice]:
+    """Arms whose variance is doubled by periods in which a few units stand for all the traffic."""
+    traffic = size.sum(axis=1, keepdims=True) / size.sum()
+    variance, period = ratio(traffic**2, units), ratio(traffic**2, units).argmax(axis=0)
+    fewest = units[period, np.arange(len(period))]
+    thin = (variance.sum(axis=0) * units.sum(axis=0) > 2) & (fewest < _FEWEST_DRAWS)
+    labels, unit = task.sample.labels, "clusters" if task.sample.clustered else "episodes"
+    if details := [
+        f"{task.names[arm]!r} has {fewest[arm]:,.0f} in the period {labels['period'][period[arm]]}"
+        for arm in np.flatnonzero(thin).tolist()
+    ]:
+        yield Notice(
+            "thin_cells",
+            f"Some arms have very few {unit} in a period: {listed(details)}. Those stand for all "
+            "of that period's traffic, which widens the arm's intervals. Leave such periods out "
+            f"with {mention('where')}. An adaptive experiment's own intervals do not suffer so.",
+        )
 
 
 def _never_followed(size: Floats, observed: Floats) -> Iterator[Notice]:

@@ -140,8 +140,11 @@ def _offer(matches: Matches, row: int) -> str:
     for column, vocabulary, _, matched in matches.columns:
         if matched[code := column.codes[row]] == []:
             text = column.texts[code]
+            lacking = f"no {column.name} is {text!r}"
+            if not vocabulary.words and number(text) is not None:
+                return lacking  # A number that did not occur is no misspelling of another.
             near = _nearest(text, vocabulary.labels)
-            return f"no {column.name} is {text!r}, nearest: {near}{_syntax(text, vocabulary)}"
+            return f"{lacking}, nearest: {near}{_syntax(text, vocabulary)}"
     return "those labels never occur together"
 
 

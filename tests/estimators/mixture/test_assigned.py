@@ -96,6 +96,15 @@ def test_shares_are_those_of_each_period():
     assert rows(log)[0]["all_from1"].difference > 4
 
 
+@pytest.mark.parametrize("few", [2, 60])
+def test_an_arm_that_is_thin_in_a_period_is_named(few):
+    early = drawn(200, ("production", "all_from1")).assign(week=1)
+    late = drawn(arms={"production": 400, "all_from1": few}, seed=1, first=5000).assign(week=2)
+    warnings = rows(pd.concat([early, late]), period="week")[1].warnings
+    said = " ".join(notice.message for notice in warnings if notice.code == "thin_cells")
+    assert "'all_from1' has 2 in the period 2." in said if few == 2 else not said
+
+
 def test_copies_of_an_episode_in_one_cluster_add_nothing():
     log = drawn(300).assign(user=lambda d: d["episode"])
     copies = pd.concat(log.assign(episode=log["episode"] * 4 + k) for k in range(4))
