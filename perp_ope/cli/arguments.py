@@ -47,8 +47,16 @@ class OneValueAFlag(TyperCommand):
             if _FORMS.get(flag) in ("columns", "pairs", "texts") and not _could_be_file(word):
                 ctx.fail(f"{flag} takes one value. Repeat it, as in {flag} ... {flag} {word}")
         single = {f: sizes[f] for own in self.params if not own.multiple for f in own.opts}
-        warn(_overridden(words, single))
+        ctx.meta["overridden"] = list(_overridden(words, single))
         return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        """Warn with a result's own warnings, so that an error stays one message."""
+        if self.name == "serve":  # It has no result.
+            warn(ctx.meta.pop("overridden"))
+        done = super().invoke(ctx)
+        warn(ctx.meta.get("overridden", ()))
+        return done
 
 
 def _overridden(
