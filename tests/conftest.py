@@ -5,11 +5,18 @@ import pytest
 
 from tests.support.paths import PUBLIC_DATA
 
+_FIRST = {"test_docs.py", "test_option_pairs.py", "test_package.py"}
+
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """One more than the cores, since many tests wait for a server."""
     return min((os.cpu_count() or 1) + 1, 8)
+
+
+def pytest_collection_modifyitems(items):
+    """Idle workers take tests from the end, so long ones and those that share much come first."""
+    items.sort(key=lambda item: item.path.name not in _FIRST)
 
 
 def pytest_collection_finish():

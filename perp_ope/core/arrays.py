@@ -26,6 +26,6 @@ def total(index: Ints, weights: Floats, size: int) -> Floats:
 
 def ratio(top: Floats | float, bottom: Floats) -> Floats:
     """`top / bottom`, and 0 where `bottom` is 0."""
-    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
+    out = np.zeros(np.broadcast(top, bottom).shape)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out

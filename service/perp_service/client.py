@@ -79,11 +79,13 @@ class Client:
         # Unless it is given a transport, httpx reads the proxy variables itself. It would send
         # loopback calls through HTTP_PROXY, and cannot read a network in NO_PROXY.
         proxy = _proxy_for(base)
+        # Loading the certificates is slow, and plain HTTP needs none: that context trusts nobody.
+        verify = base.scheme == "https" or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self._http = httpx.Client(
             base_url=base,
             headers=headers,
             timeout=timeout,
-            transport=httpx.HTTPTransport(),
+            transport=httpx.HTTPTransport(verify=verify),
             mounts={"all://": httpx.HTTPTransport(proxy=proxy)} if proxy else None,
         )
         self._patience = patience

@@ -6,6 +6,7 @@ import math
 import os
 import random
 import warnings
+import zlib
 from collections import Counter
 from typing import NamedTuple
 
@@ -198,9 +199,11 @@ class Calls:
     def _stored(self, log, given):
         path = self.folder / str(next(self._files))
         if "sheet" in given:
-            with pd.ExcelWriter(path := path.with_suffix(".xlsx")) as book:
-                log[:9].to_excel(book, sheet_name="sample", index=False)
-                log.to_excel(book, sheet_name="log", index=False)
+            path = self.folder / f"{zlib.crc32(log.to_csv(index=False).encode())}.xlsx"
+            if not path.exists():  # It is slow to write.
+                with pd.ExcelWriter(path) as book:
+                    log[:9].to_excel(book, sheet_name="sample", index=False)
+                    log.to_excel(book, sheet_name="log", index=False)
         elif "delimiter" in given:
             log = log.assign(café="é")
             log.to_csv(path, sep=";", decimal=",", encoding="cp1252", index=False)
