@@ -287,7 +287,12 @@ EXAMPLES = {
     "reference": Example({"reference": "A"}, on="evaluate learn"),
     "second reference": Example({"reference": "bold"}, on="plan rehearse experiment"),
     "reference_logs": Example({"reference_logs": "control"}, "reference"),
-    "arm": Example({"arm": "group=control"}, "reference", same_as=_as(reference_logs="control")),
+    "arm": Example(
+        {"arm": "group=control"},
+        "reference",
+        same_as=_as(reference_logs="control"),
+        unless=("assigned",),  # A log apart was not drawn with the arms, and so is not scored.
+    ),
     "assigned": Example({"assigned": "variant"}, "arms", needs=("reference",), on="evaluate learn"),
     "assigned pilot": Example({"assigned": "variant"}, "arms", on="plan rehearse"),
     "stream": Example({"stream": True}, "stream"),
@@ -327,13 +332,18 @@ EXAMPLES = {
     "cluster": Example({"cluster": "market"}, same_as=_only_intervals),
     "confidence": Example({"confidence": 0.8}, same_as=_only_intervals),
     "sequential": Example({"sequential": 1000}, same_as=_only_intervals),
-    "reward_range": Example({"reward_range": (-9, 9)}, same_as=_only_intervals),
+    "reward_range": Example(
+        {"reward_range": (-9, 9)}, same_as=_only_intervals, on="evaluate learn plan experiment"
+    ),
     "return_range": Example(
         {"return_range": (-12, 12)},
         needs=("reward_range",),
         same_as=_only_intervals,
-        on="evaluate learn plan rehearse",
+        on="evaluate learn plan",
     ),
+    # In a short run, a return's range binds only where rewards cannot cancel.
+    "gains only": Example({"reward_range": (0, 12)}, on="rehearse"),
+    "bounded return": Example({"return_range": (0, 12)}, needs=("gains only",), on="rehearse"),
     "cross_checks": Example({"cross_checks": True}, same_as=_only_intervals),
     "split": Example({"split": "A=0.1,B=0.9"}, same_as=_only_intervals),
     # Learning.
