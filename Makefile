@@ -9,9 +9,9 @@ CORES ?= $(shell getconf _NPROCESSORS_ONLN)
 # Simulations run side by side, the longest first. Timings then run one at a time.
 SIMULATIONS := features learning live_errors coverage adaptive robust adaptive_errors search \
 	accuracy alarms carryover late_answers metrics robust_errors streams cures monitor \
-	robust_guardrails adaptive_uses ordinary_alarms assigned paper_mode stream_faults sepsis
+	robust_guardrails ordinary_alarms assigned stream_faults sepsis
 TIMINGS := speed scale unused_columns carryover_speed stream_speed metrics_speed features_speed \
-	learning_speed robust_timing search_speed service service_strain live
+	learning_speed robust_timing search_speed adaptive_uses paper_mode service service_strain live
 BENCHMARKS := $(SIMULATIONS) $(TIMINGS)
 
 .PHONY: demo test lint docs bench bench-quick clean
