@@ -68,6 +68,12 @@ class Scenario:
         drift = Drift.of(options.season) if options.season else None
         lowest = thinned(known, drift.mean) if drift else known
         seen = lowest.latent.law() if pilot is None else pilot.counts
+        if pilot and options.reward_range:
+            # The reader has checked it, and knows rounding and the stand-ins for summed trials.
+            least, most = (
+                e.clip(*options.reward_range) for e in (seen.reward_min, seen.reward_max)
+            )
+            seen = replace(seen, reward_min=least, reward_max=most)
         if drift:  # A reward that is not kept is 0.
             least, most = seen.reward_min.clip(max=0.0), seen.reward_max.clip(min=0.0)
             seen = replace(seen, reward_min=least, reward_max=most)

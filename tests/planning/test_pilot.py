@@ -185,3 +185,17 @@ def test_the_command_line_plans_a_plain_test(tmp_path):
     assert (found["best"], found["minimize"]) == ("B", True)
     assert "omit constants" in found["complexity_note"]
     assert "Warning (periods_mixed)" in done.stderr
+
+
+def test_totals_of_skewed_amounts_plan_as_their_rows_do_within_the_true_range():
+    rng, size = np.random.default_rng(0), 20_000
+    action = rng.choice(["A", "B"], size)
+    spent = (rng.random(size) < 0.1 + 0.03 * (action == "B")) * rng.uniform(1, 10, size)
+    rows = pd.DataFrame({"action": action, "reward": spent})
+    totals = rows.groupby("action")["reward"].agg(reward="sum", n="size", v="var").reset_index()
+    options = {"epsilon": 0.1, "mode": "robust", "reward_range": (0, 10)}
+    summed = {"trials": "n", "reward_variance": "v"}
+    found = plan(totals, **options | summed).episodes
+    assert found == pytest.approx(plan(rows, **options).episodes, rel=0.05)
+    with pytest.raises(InputError, match="mean outside"):
+        plan(totals, **options | summed | {"reward_range": (1, 10)})
