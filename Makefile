@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
-# pip would compile on one core, and the packages' own tests too. As in pip, a file that fails is no error.
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# uv is far faster, but does not read pip's settings. So pip installs where those replace the index, or uv fails.
+install = { ! $(BIN)/python -m pip config list | grep -Eq '\.(index-url|no-index)=' && $(PIP) uv && \
+	$(BIN)/python -m uv pip install --quiet --python $(BIN)/python --editable $(1); } || $(PIP) --editable $(1)
+# The installers would compile the packages' own tests too. As with them, a file that fails is no error.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib || true
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 CORES ?= $(shell getconf _NPROCESSORS_ONLN)
@@ -48,12 +51,14 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(INSTALL) .
+	@echo "Installing into $(VENV)"
+	@$(call install,.)
 	@$(COMPILE)
 	@touch $@
 
 # One stamp for each extra, so that `make .venv/.spark` adds Spark to the environment.
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench $(VENV)/.spark: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(INSTALL) '.[$*]'
+	@echo "Installing the $* extra into $(VENV)"
+	@$(call install,'.[$*]')
 	@$(COMPILE)
 	@touch $@ $(VENV)/.base
