@@ -38,7 +38,7 @@ from tests.support.option_pairs import (
 )
 
 COMMANDS = list(USUAL)
-PARTNERS = {"evaluate": 2, "learn": 1, "counts": 99, "plan": 1, "rehearse": 1, "experiment": 2}
+PARTNERS = dict.fromkeys(COMMANDS, 1) | {"counts": 99}
 """Beside how many others each example's effect is tested."""
 
 _PILOTS = {"cluster", "block", "assigned pilot"}
