@@ -78,14 +78,17 @@ IMPLIED = (
     | both(["guardrail_tolerance"], ["stationary", "max_episodes"])
 )
 """Where one does all that the other asks for, or keeps a short run from where the other matters."""
-IMPLIED_IN = {
+IDLE_BESIDE = {
     # Of its rules, `learn` takes only the reference, which all these give. The ban is on the action
     # that pays more.
-    "learn": both(["rules", "reference"], ["reference", "reference_logs", "arm"])
-    | both(["forbidden"], ["minimize"]),
+    "learn": {
+        *itertools.product(["rules", "reference"], ["rules", "reference", "reference_logs", "arm"]),
+        ("forbidden", "minimize"),
+    },
     # There a reference only settles ties, once the search is about to finish.
-    "rehearse": both(["second reference"], ["search"]),
+    "rehearse": {("second reference", "search")},
 }
+"""Where the first has no effect in one command. The second still must."""
 
 
 def pairs_of(command):
@@ -163,7 +166,7 @@ def test_the_others_run_together_and_a_rewritten_log_gives_the_same(command, gro
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_of_two_has_its_effect_or_is_warned_of(command, calls):
-    call, faults, implied = calls[command], [], IMPLIED | IMPLIED_IN.get(command, set())
+    call, faults = calls[command], []
     pairs = [pair for pair in PAIRS[command][0] if not any(EXAMPLES[n].rewrite for n in pair)]
     if not os.environ.get("ALL_PAIRS"):
         # A plan is slow, and reads its pilot as a rehearsal does.
@@ -174,7 +177,8 @@ def test_each_of_two_has_its_effect_or_is_warned_of(command, calls):
             faults.append((pair, found))
             continue
         for name, other in (pair, pair[::-1]):
-            if frozenset(pair) not in implied and not call.has_effect(name, other):
+            is_idle = frozenset(pair) in IMPLIED or (name, other) in IDLE_BESIDE.get(command, ())
+            if not is_idle and not call.has_effect(name, other):
                 faults.append(f"{name} has no effect with {other}")
             if detail := call.broken_identity(name, other):
                 faults.append(f"{name} is wrong with {other}: {detail}")
