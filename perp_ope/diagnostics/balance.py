@@ -14,7 +14,7 @@ from perp_ope.core.counts import Counts
 from perp_ope.core.episodes import Episodes, Sample
 from perp_ope.core.labels import Space
 from perp_ope.diagnostics.segments import bennett
-from perp_ope.diagnostics.split import is_split_of_actions
+from perp_ope.diagnostics.split import first_actions, is_split_of_actions
 from perp_ope.errors import mention
 from perp_ope.inference.cluster_covariance import cluster_covariance
 from perp_ope.notices import Notice, listed, severe
@@ -30,11 +30,10 @@ def state_after_action(sample: Sample, space: Space, options: EvaluationOptions)
     columns = space.state_columns[: len(space.state_columns) - bool(options.period)]
     if not columns or options.available or options.assigned:
         return None
-    first = sample.logging.select(sample.logging.step == 0)
     is_stated = is_split_of_actions(sample, options)
-    if not is_stated and (options.period or not _looks_like_a_plain_test(sample, first)):
+    if not is_stated and (options.period or not _looks_like_a_plain_test(sample)):
         return None
-    suspects = []
+    first, suspects = sample.logging.select(sample.logging.step == 0), []
     for place, column in enumerate(columns):
         value = np.unique([state[place] for state in space.states], return_inverse=True)[1]
         if (is_stated or _settles_the_reward(first, value[first.state])) and _is_unbalanced(
@@ -58,11 +57,12 @@ def state_after_action(sample: Sample, space: Space, options: EvaluationOptions)
     return severe(notice) if is_stated else notice
 
 
-def _looks_like_a_plain_test(sample: Sample, first: Counts) -> bool:
+def _looks_like_a_plain_test(sample: Sample) -> bool:
     """One step, no propensities, and actions whose sizes fit an even split."""
-    sizes = total(first.action, first.count, 0)
-    sizes = sizes[sizes > 0]
-    if sample.logging.shape.horizon > 1 or sample.propensities or len(sizes) < 2:
+    if sample.logging.shape.horizon > 1 or sample.propensities:
+        return False
+    sizes = first_actions(sample.logging)
+    if len(sizes := sizes[sizes > 0]) < 2:
         return False
     return bool(chdtrc(len(sizes) - 1, len(sizes) * sizes.var() / sizes.mean()) > _LEVEL)
 
@@ -80,8 +80,9 @@ def _is_unbalanced(sample: Sample, first: Counts, value: Ints, level: float) -> 
     With clusters, the design effect is that of the clearest cell.
     """
     actions = first.shape.actions
-    seen = total(value[first.state] * actions + first.action, first.count, 0)
-    seen = np.pad(seen, (0, -len(seen) % actions)).reshape(-1, actions)
+    held = value[first.state]
+    seen = total(held * actions + first.action, first.count, (held.max() + 1) * actions)
+    seen = seen.reshape(-1, actions)
     size = seen.sum()
     of_value, of_action = seen.sum(axis=1, keepdims=True) / size, seen.sum(axis=0) / size
     expected = size * of_value * of_action

@@ -186,7 +186,7 @@ def _same_in_all_states(sample: Sample) -> bool:
 
 def _actions(sample: Sample, space: Space, *, every_step: bool) -> _Groups:
     log, count = sample.logging, len(space.actions)
-    groups = _Groups("actions' groups", space.actions, _first_actions(log))
+    groups = _Groups("actions' groups", space.actions, first_actions(log))
     if not sample.logging_rows or not (sample.clustered or (every_step and log.shape.horizon > 1)):
         return groups
     _, leaders, (mixed, pairs, switches) = _tally(sample, groups.kind, count)
@@ -199,7 +199,8 @@ def _actions(sample: Sample, space: Space, *, every_step: bool) -> _Groups:
     return groups
 
 
-def _first_actions(log: Counts) -> Floats:
+def first_actions(log: Counts) -> Floats:
+    """How many episodes began with each action."""
     return total(log.action, log.count * (log.step == 0), log.shape.actions)
 
 
@@ -210,7 +211,7 @@ def _reference_arm(arms: Sequence[str], options: EvaluationOptions) -> int:
 
 def _arms(sample: Sample, arms: Sequence[str], options: EvaluationOptions) -> _Groups:
     if not (sample.logging_rows and sample.reference_rows):
-        sizes = np.array([_first_actions(log).sum() for log in (sample.baseline, sample.logging)])
+        sizes = np.array([first_actions(log).sum() for log in (sample.baseline, sample.logging)])
         return _Groups("arms", (arms[_reference_arm(arms, options)], "the rest"), sizes)
     return _drawn(sample, "arms", arms)
 

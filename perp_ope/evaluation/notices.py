@@ -253,7 +253,7 @@ def idle_with_this_log(sample: Sample, options: EvaluationOptions) -> Iterator[N
                 f"If rows follow one another, link them with {mention('episode')}.",
             )
     if estimator in ("pdis", "wpdis") and sample.propensities:
-        for name in sorted({"stationary", "period"} & options.given):
+        for name in (own for own in ("stationary", "period") if own in options.given):
             yield Notice(
                 "option_unused",
                 f"{mention(name)} does not change the estimates of "

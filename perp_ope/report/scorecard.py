@@ -147,7 +147,7 @@ class Scoreboard:
                 BoardColumn(
                     row.name,
                     "differs" * (row.result.policy in test.differing),
-                    self._by_segment([own[row.result.policy] for own in shown]),
+                    self._in_segments([own[row.result.policy] for own in shown]),
                 )
                 for row in self._leaders(test)[:policies]
             ]
@@ -193,7 +193,7 @@ class Scoreboard:
         least, most = min(found, key=lambda f: f[0][1]), max(found, key=lambda f: f[0][0])
         return "" if least is most else f" For {row.name} the gain is {least[1]} and {most[1]}."
 
-    def _by_segment(self, results: Sequence[PolicyResult]) -> list[ScoreTile]:
+    def _in_segments(self, results: Sequence[PolicyResult]) -> list[ScoreTile]:
         tiles = _tiles(results, self.summary.digits, judged=True)
         for place, (row, tile) in enumerate(zip(results, tiles, strict=True)):
             if broken := [plain(m) for m, status in row.guardrails.items() if status == "failed"]:

@@ -25,6 +25,7 @@ NO_ARM = -1
 _FALSE_ALARMS = 1e-4
 _FEWEST_DRAWS = 10
 """The variance of an action's count below which the normal law says nothing of it."""
+_FEWEST_UNITS = 10
 _NO_RULES = (
     f"{mention('assigned')} needs the rules that each episode followed, and some followed a "
     "reference that has not been named: in its log, or where their arm has no rule. Name it with "
@@ -192,9 +193,10 @@ def _misdrawn(task: Task, excess: Floats, variance: Floats) -> Iterator[Notice]:
 def _thin(task: Task, size: Floats, units: Floats) -> Iterator[Notice]:
     """Arms whose variance is doubled by periods in which a few units stand for all the traffic."""
     traffic = size.sum(axis=1, keepdims=True) / size.sum()
-    variance, period = ratio(traffic**2, units), ratio(traffic**2, units).argmax(axis=0)
+    variance = ratio(traffic**2, units)
+    period = variance.argmax(axis=0)
     fewest = units[period, np.arange(len(period))]
-    thin = (variance.sum(axis=0) * units.sum(axis=0) > 2) & (fewest < _FEWEST_DRAWS)
+    thin = (variance.sum(axis=0) * units.sum(axis=0) > 2) & (fewest < _FEWEST_UNITS)
     labels, unit = task.sample.labels, "clusters" if task.sample.clustered else "episodes"
     if details := [
         f"{task.names[arm]!r} has {fewest[arm]:,.0f} in the period {labels['period'][period[arm]]}"
